@@ -1,0 +1,1 @@
+"""A fast, differentiable stiff ODE solver for JAX."""

@@ -1,0 +1,1 @@
+"""The five Taylor methods: their weights, their coefficients of f, and their stability."""
