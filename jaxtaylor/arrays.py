@@ -1,0 +1,59 @@
+"""Small array operations, written the way that XLA compiles best inside a loop."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+Tree = TypeVar("Tree")
+
+
+def at(array: ArrayLike, index: Any) -> Array:
+    """array[index] for a traced index that is not negative, without the wrap-around test."""
+    return lax.dynamic_index_in_dim(jnp.asarray(array), index, 0, False, allow_negative_indices=False)
+
+
+def put(array: Array, index: Any, value: ArrayLike) -> Array:
+    """array with row `index` replaced. `.at[].set` would be a scatter, which splits a fused loop."""
+    value = jnp.asarray(value, array.dtype)
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def combine(matrix: ArrayLike, rows: Array) -> Array:
+    """matrix @ rows over the leading axis of rows: (..., k) and (k, *shape) give (..., *shape).
+
+    A multiply-and-sum stays inside a fused loop, where a matrix product calls a library.
+    """
+    matrix = jnp.asarray(matrix, rows.dtype)
+    return (matrix.reshape(matrix.shape + (1,) * (rows.ndim - 1)) * rows).sum(matrix.ndim - 1)
+
+
+def scale_rows(c: Array, ratio: Array) -> Array:
+    """Multiply row k by ratio**k: Taylor coefficients for a step `ratio` times as long.
+
+    `ratio` is a scalar or broadcasts against one row.
+    """
+    k = jnp.arange(len(c), dtype=jnp.int32).reshape(-1, *[1] * (c.ndim - 1))
+    power = jnp.asarray(ratio, c.dtype)
+    factor = jnp.ones((), c.dtype)
+    for bit in range((len(c) - 1).bit_length()):
+        factor = factor * jnp.where(k & (1 << bit), power, 1)
+        power = power * power
+    return c * factor
+
+
+def choose(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+    """jnp.where over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def wobble(x: Array) -> Array:
+    """Zero in value, but with the derivatives of x."""
+    return x - lax.stop_gradient(x)
+
+
+def is_concrete(x: Any) -> bool:
+    """Whether the value of x is known now, at trace time."""
+    return not isinstance(x, jax.core.Tracer)

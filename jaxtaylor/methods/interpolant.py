@@ -1,0 +1,46 @@
+"""The solution between the ends of a step."""
+
+from functools import cache
+from math import comb
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+@cache
+def _basis(count: int) -> np.ndarray:
+    """Entry [j, l]: the coefficient of θ^j in θ^l / (1 - θ)^count."""
+    orders = range(count)
+    return np.array([[comb(count - 1 + j - k, j - k) if j >= k else 0 for k in orders] for j in orders])
+
+
+def interpolate(start: Array, end: Array, theta: Array) -> Array:
+    """The Hermite polynomial through m Taylor coefficients at each end, at a fraction θ of the step.
+
+    `start` and `end` have shape (m, ...). The form (1 - θ)^m A(θ) + θ^m B(1 - θ) is exact at both
+    ends and has no cancellation in its weights.
+    """
+    count = len(start)
+    theta = theta.astype(start.dtype)
+    basis = _basis(count).astype(start.dtype)
+    signs = ((-1) ** np.arange(count)).astype(start.dtype)
+
+    def weights(near: Array, far: Array) -> Array:
+        total = jnp.asarray(basis[-1])
+        for row in basis[-2::-1]:
+            total = total * near + row
+        return total * far**count
+
+    column = (count,) + (1,) * (start.ndim - 1)
+    from_start = weights(theta, 1 - theta).reshape(column) * start
+    from_end = (signs * weights(1 - theta, theta)).reshape(column) * end
+    return (from_start + from_end).sum(0)
+
+
+def taylor_sum(c: Array, s: Array) -> Array:
+    """Σ c_k s^k."""
+    total = c[-1]
+    for k in reversed(range(len(c) - 1)):
+        total = total * s.astype(c.dtype) + c[k]
+    return total
