@@ -1,0 +1,169 @@
+"""A user's function as a hashable program, with the values that it closes over taken out.
+
+Two functions that differ only in those values are equal here, so they share compiled code.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+
+from jaxtaylor.arrays import is_concrete
+from jaxtaylor.tracing.custom_vjp import bind_with_forward_rule
+from jaxtaylor.tracing.jaxprs import is_jaxpr
+
+# A constant matrix with this share of zeros is part of the model's structure (a stoichiometry, a
+# stencil), provided that it holds whole numbers or is large. Its zeros save work, so it is compiled in.
+STRUCTURAL_ZEROS = 1 / 3
+STRUCTURAL_SIZE = 64
+
+
+class ByValue:
+    """An array that hashes and compares by its contents."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+        plain = np.asarray(jax.random.key_data(array) if _is_random_key(array) else array)
+        self._key = (plain.shape, plain.dtype, plain.tobytes())
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByValue) and self._key == other._key
+
+
+class TracedFunction:
+    """The jaxpr of a function of arrays.
+
+    Call it as `function(captured, *arguments)`, with the values that `trace` returned beside it.
+    """
+
+    def __init__(self, closed: Any, result_tree: Any, captured: list[Any]) -> None:
+        """Take the constants out of a closed jaxpr, appending them to `captured`."""
+        jaxpr = closed.jaxpr
+        self.effects = frozenset(closed.effects)
+        self.argument_avals = tuple(var.aval for var in jaxpr.invars)
+        self._eqns = list(jaxpr.eqns)
+        scalars: dict[np.dtype, list[Any]] = {}
+
+        def constant(value: Any, aval: Any, is_exponent: bool = False) -> Hashable:
+            if is_concrete(value) and (is_exponent or _is_structure(value, aval)):
+                return ByValue(value if _is_random_key(value) else np.asarray(value, aval.dtype))
+            if is_concrete(value) and aval.shape == ():
+                scalars.setdefault(aval.dtype, []).append(value)
+                return "scalar", list(scalars).index(aval.dtype), len(scalars[aval.dtype]) - 1
+            captured.append(value if isinstance(value, jax.Array) else np.array(value, aval.dtype))
+            return "captured", len(captured) - 1
+
+        sources: dict[Any, Hashable] = {var: ("computed", i) for i, var in enumerate(jaxpr.invars)}
+        sources |= {var: constant(x, var.aval) for var, x in zip(jaxpr.constvars, closed.consts, strict=True)}
+
+        def source(atom: Any, is_exponent: bool = False) -> Hashable:
+            return (
+                constant(atom.val, atom.aval, is_exponent)
+                if isinstance(atom, core.Literal)
+                else sources[atom]
+            )
+
+        self._operands: list[tuple[Any, ...]] = []
+        count = len(jaxpr.invars)
+        for eqn in self._eqns:
+            is_power = eqn.primitive.name == "pow"
+            self._operands.append(tuple(source(x, is_power and i == 1) for i, x in enumerate(eqn.invars)))
+            sources |= {var: ("computed", count + i) for i, var in enumerate(eqn.outvars)}
+            count += len(eqn.outvars)
+        self._results, self._result_tree = tuple(map(source, jaxpr.outvars)), result_tree
+        # Scalars travel as one vector for each dtype, since every operand of a call has a price.
+        self._first_scalars = len(captured)
+        captured.extend(np.array(values, dtype) for dtype, values in scalars.items())
+        self.captured_avals = tuple((np.shape(x), x.dtype) for x in captured)
+
+        shapes = tuple((aval.shape, aval.dtype) for aval in self.argument_avals)
+        steps = tuple((eqn.primitive, _key(eqn.params)) for eqn in self._eqns)
+        self._key = (shapes, self.captured_avals, steps, tuple(self._operands), self._results, result_tree)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, TracedFunction) and self._key == other._key)
+
+    def reads(self, position: int) -> bool:
+        """Whether the function uses its argument at this position."""
+        return any(("computed", position) in operands for operands in [*self._operands, self._results])
+
+    def __call__(self, captured: Sequence[Array], *arguments: Any) -> Any:
+        computed = [_rejoined(x, aval.dtype) for x, aval in zip(arguments, self.argument_avals, strict=True)]
+        captured = [_rejoined(x, dtype) for x, (_, dtype) in zip(captured, self.captured_avals, strict=True)]
+
+        def read(source: Any) -> Any:
+            if isinstance(source, ByValue):
+                return source.array
+            if source[0] == "scalar":
+                return lax.index_in_dim(captured[self._first_scalars + source[1]], source[2], keepdims=False)
+            return (computed if source[0] == "computed" else captured)[source[1]]
+
+        for eqn, operands in zip(self._eqns, self._operands, strict=True):
+            computed.extend(bind_with_forward_rule(eqn, [read(source) for source in operands]))
+        return self._result_tree.unflatten([jnp.asarray(read(source)) for source in self._results])
+
+
+def trace(function: Callable[..., Any], *avals: Any) -> tuple[TracedFunction, tuple[Any, ...]]:
+    """Trace a function afresh, and return it with the values that it closes over."""
+    captured: list[Any] = []
+    closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*avals)
+    traced = TracedFunction(closed, jax.tree.structure(shapes), captured)
+    return traced, tuple(captured)
+
+
+def as_real_pairs(x: Any) -> Any:
+    """A complex array as its two parts, which a TracedFunction also takes. Derivatives are then all real."""
+    return jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x
+
+
+def _rejoined(x: Any, dtype: Any) -> Any:
+    is_split = x is not None and jnp.issubdtype(dtype, jnp.complexfloating) and not jnp.iscomplexobj(x)
+    return lax.complex(x[0], x[1]) if is_split else x
+
+
+def _is_random_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _is_structure(value: Any, aval: Any) -> bool:
+    if not jnp.issubdtype(aval.dtype, jnp.inexact):
+        return True
+    array = np.asarray(value)
+    zeros = array.size - np.count_nonzero(array)
+    if zeros < STRUCTURAL_ZEROS * array.size:
+        return False
+    return array.size > STRUCTURAL_SIZE or bool((array == np.round(array)).all())
+
+
+def _key(value: Any) -> Hashable:
+    """A hashable stand-in for an equation's parameter, equal for equal programs."""
+    if isinstance(value, dict):
+        return tuple((name, _key(item)) for name, item in sorted(value.items()))
+    if isinstance(value, tuple | list):
+        return tuple(map(_key, value))
+    if isinstance(value, np.ndarray | jax.Array):
+        return ByValue(value)
+    if not is_jaxpr(value):
+        return value
+    jaxpr = getattr(value, "jaxpr", value)
+    numbers = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return ByValue(atom.val), atom.aval.dtype
+        return numbers.setdefault(atom, len(numbers))
+
+    steps = [(eqn.primitive, _key(eqn.params), *map(name, [*eqn.invars, *eqn.outvars])) for eqn in jaxpr.eqns]
+    constants = map(ByValue, getattr(value, "consts", ()))
+    return *constants, *(var.aval for var in jaxpr.invars), *steps, *map(name, jaxpr.outvars)

@@ -1,0 +1,147 @@
+"""States as pytrees outside the solver, and as one real vector inside it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from numbers import Number
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtaylor.arrays import is_concrete
+
+ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    """Such a list is one array, as in NumPy. Tuples and dicts are structure."""
+
+    def is_number(x: Any) -> bool:
+        return isinstance(x, Number) or (isinstance(x, ARRAY_TYPES) and x.ndim == 0)
+
+    return type(node) is list and bool(node) and all(is_number(x) or _is_list_of_numbers(x) for x in node)
+
+
+def as_array(value: Any, name: str) -> Any:
+    """A JAX array unchanged, and anything else that holds numbers as a NumPy array if it can be one."""
+    if isinstance(value, jax.Array):
+        return value
+    try:
+        if isinstance(value, list | tuple) and not all(map(is_concrete, jax.tree.leaves(value))):
+            return jnp.asarray(value)
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, not values of type {array.dtype}.")
+    return array
+
+
+def has_own_precision(value: Any) -> bool:
+    """False for Python numbers, lists and integers, which take the precision of their company."""
+    typed = isinstance(value, ARRAY_TYPES) and not getattr(value, "weak_type", False)
+    return typed and jnp.issubdtype(value.dtype, jnp.inexact)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each leaf of a state lies in the flat vector. A complex number takes two neighbours."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @cached_property
+    def _widths(self) -> list[int]:
+        return [2 if dtype.kind == "c" else 1 for dtype in self.dtypes]
+
+    @cached_property
+    def size(self) -> int:
+        return sum(prod(shape) * width for shape, width in zip(self.shapes, self._widths, strict=True))
+
+    @cached_property
+    def dtype(self) -> np.dtype:
+        """The real type of the flat vector."""
+        return max((np.finfo(dtype).dtype for dtype in self.dtypes), key=lambda dtype: dtype.itemsize)
+
+    @cached_property
+    def epsilon(self) -> float:
+        """The rounding unit of the least precise leaf."""
+        return max(float(np.finfo(dtype).eps) for dtype in self.dtypes)
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """For each entry of the flat vector, which of the state's numbers it belongs to."""
+        widths = np.repeat(self._widths, [prod(shape) for shape in self.shapes])
+        return np.repeat(np.arange(len(widths)), widths)
+
+    def flatten(self, leaves: list[Any]) -> Array:
+        parts = []
+        for leaf, width in zip(leaves, self._widths, strict=True):
+            leaf = jnp.ravel(leaf)
+            parts.append(jnp.stack([leaf.real, leaf.imag], -1).ravel() if width == 2 else leaf)
+        return jnp.concatenate([part.astype(self.dtype) for part in parts])
+
+    def unflatten(self, flat: Array) -> Any:
+        """The pytree for a flat vector. Leading axes become leading axes of every leaf."""
+        leaves, start = [], 0
+        for shape, dtype, width in zip(self.shapes, self.dtypes, self._widths, strict=True):
+            part = lax.slice_in_dim(flat, start, start + prod(shape) * width, axis=-1)
+            start += part.shape[-1]
+            if width == 2:
+                pairs = part.reshape(*flat.shape[:-1], prod(shape), 2)
+                part = lax.complex(pairs[..., 0], pairs[..., 1])
+            leaves.append(part.reshape(flat.shape[:-1] + shape).astype(dtype))
+        return self.tree.unflatten(leaves)
+
+    def leaves_like_state(self, value: Any, name: str) -> list[Any]:
+        """The leaves of a value in the structure of the state. A sequence of any type matches another."""
+        try:
+            return self.tree.flatten_up_to(value)
+        except ValueError:
+            is_sequence = isinstance(value, list | tuple) or np.ndim(value) > 0
+            parts = self.tree.unflatten(range(len(self.shapes)))
+            if is_sequence and isinstance(parts, list | tuple) and len(value) == len(parts):
+                pairs = zip(self.tree.children(), value, strict=True)
+                try:
+                    return [leaf for child, part in pairs for leaf in child.flatten_up_to(part)]
+                except ValueError:
+                    pass
+        raise ValueError(f"{name} has the structure {jax.tree.structure(value)}, but y0 has {self.tree}.")
+
+    def flatten_result(self, value: Any, name: str) -> Array:
+        """The flat vector for what one of the user's functions returned, checked against the state."""
+        if value is None:
+            raise TypeError(f"{name} returned None; it must return a value shaped like y0.")
+        leaves = [
+            as_array(x, f"The result of {name}")
+            for x in self.leaves_like_state(value, f"The result of {name}")
+        ]
+        for leaf, shape, dtype in zip(leaves, self.shapes, self.dtypes, strict=True):
+            if leaf.shape != shape:
+                raise ValueError(f"{name} returned shape {leaf.shape} where y0 has shape {shape}.")
+            if leaf.dtype.kind == "c" and dtype.kind != "c":
+                raise TypeError(f"{name} returned complex values for a real y0. Make y0 complex.")
+        return self.flatten(leaves)
+
+
+def describe_state(y0: Any) -> tuple[Layout, list[Any]]:
+    """The layout of a state, and its leaves as arrays."""
+    given, tree = jax.tree.flatten(y0, is_leaf=_is_list_of_numbers)
+    leaves = [as_array(leaf, "y0") for leaf in given]
+    if sum(leaf.size for leaf in leaves) == 0:
+        raise ValueError("y0 is empty: it must hold at least one number.")
+    canonical = jax.dtypes.canonicalize_dtype
+    own = [canonical(x.dtype) if has_own_precision(x) else None for x in given]
+    if any(dtype is not None and dtype.itemsize < 4 for dtype in own):
+        raise TypeError("y0 must be float32, float64 or complex; half precision cannot hold a solve.")
+    stated = [np.finfo(dtype).dtype for dtype in own if dtype is not None]
+    real = np.result_type(*stated) if stated else canonical(np.float64)
+    dtypes = [
+        dtype if dtype is not None else np.result_type(real, np.complex64) if leaf.dtype.kind == "c" else real
+        for dtype, leaf in zip(own, leaves, strict=True)
+    ]
+    return Layout(tree, tuple(leaf.shape for leaf in leaves), tuple(dtypes)), leaves
