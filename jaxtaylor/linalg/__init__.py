@@ -1,0 +1,1 @@
+"""Factor and solve λM - hJ for a few shifts λ at once."""

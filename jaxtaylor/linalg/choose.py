@@ -1,0 +1,119 @@
+"""Which solver suits a problem and a platform."""
+
+import os
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from jaxtaylor.linalg.dense import Dense, SmallDense
+from jaxtaylor.linalg.protocol import ShiftedSolver
+from jaxtaylor.linalg.sparse import SparseLU
+from jaxtaylor.sparsity.detect import PatternTooDense
+from jaxtaylor.sparsity.elimination import plan_elimination
+
+# Up to this size, pivoted elimination inside the fused loop beats a call to LAPACK.
+SMALL_DENSE_SIZE = 8
+
+# Scalar loops beat LAPACK up to this many updates in a factorisation, and beyond that if they do
+# this many times fewer. `benchmarks/linear_algebra.py` measures both.
+SMALL_UPDATES = 8000
+LAPACK_ADVANTAGE = 15
+
+# A pattern is not worth detecting up to this size.
+TINY_SIZE = 3
+
+# Up to this size a declared structure is only a hint. Scalar loops do not pivot, and on an
+# accelerator they launch a kernel for every entry.
+PIVOTING_SIZE, ACCELERATOR_DENSE_SIZE = 40, 4000
+
+# A declared pattern is completed from the detected one while that multiplies its entries by less.
+COMPLETION = 4
+
+# One factorisation of this many updates takes some ten seconds.
+MAX_UPDATES = 2_000_000_000
+
+# A dense step holds about this many real n×n matrices for each Taylor coefficient.
+DENSE_COPIES = 3
+ASSUMED_MEMORY = 16 << 30
+
+
+class Question(NamedTuple):
+    """What the choice depends on."""
+
+    size: int
+    detect: Callable[[], csr_array]  # a superset of the Jacobian's pattern
+    declared: csr_array | None
+    wants_sparse: bool  # the user gave `jacobian`
+    mass: csr_array | None  # its pattern; None if it is a full matrix of unknown values
+    needs_pivoting: bool  # a step cannot be retried, or the diagonal may vanish
+    on_cpu: bool
+
+
+def dense_solver(size: int, on_cpu: bool) -> Dense:
+    return SmallDense(size) if on_cpu and size <= SMALL_DENSE_SIZE else Dense(size)
+
+
+def check_dense_memory(size: int, matrices: int, itemsize: int, cure: str) -> None:
+    """Refuse a dense solve that would take more than half of this machine's memory."""
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, OSError, ValueError):
+        memory = ASSUMED_MEMORY
+    needed = matrices * size**2 * itemsize
+    if needed > memory / 2:
+        raise ValueError(
+            f"Dense Newton matrices for {size} states need about {needed / 2**30:.0f} GiB of memory, "
+            f"and this machine has {memory / 2**30:.0f}. {cure}"
+        )
+
+
+def choose_solver(question: Question) -> ShiftedSolver | None:
+    """The fastest solver that is safe; None if the pattern has no structure that pays."""
+    size = question.size
+    hint_only = size <= (PIVOTING_SIZE if question.on_cpu else ACCELERATOR_DENSE_SIZE)
+    unsuitable = question.needs_pivoting or not question.on_cpu
+    if question.mass is None or (unsuitable and (hint_only or not question.wants_sparse)):
+        return None
+    pattern, verify = _pattern(question)
+    if pattern is None:
+        return None
+    equations = _matching(pattern, question.mass)
+    stored = csr_array(pattern + question.mass)
+    affordable = min(max(SMALL_UPDATES, size**3 // (3 * LAPACK_ADVANTAGE)), MAX_UPDATES)
+    plan = plan_elimination(stored if equations is None else stored[equations], max_updates=affordable)
+    return None if plan is None else SparseLU(pattern, plan, equations, verify)
+
+
+def _pattern(question: Question) -> tuple[csr_array | None, bool]:
+    """The pattern to use, and whether the Jacobian may have entries outside it."""
+    size, declared = question.size, question.declared
+    if size <= TINY_SIZE:
+        return csr_array(np.ones((size, size), bool)), False
+    try:
+        detected = question.detect()
+    except PatternTooDense:
+        return declared, True
+    if declared is None or size <= PIVOTING_SIZE or (detected + declared).nnz <= COMPLETION * declared.nnz:
+        return detected, False
+    return declared, True
+
+
+def _matching(pattern: csr_array, mass: csr_array) -> np.ndarray | None:
+    """An order of the equations that puts an entry on every diagonal position, if they need one.
+
+    Only algebraic equations can lack one. They are matched with the algebraic variables.
+    """
+    algebraic = np.flatnonzero(mass.diagonal() == 0)
+    block = scipy.sparse.csr_matrix((pattern + mass)[algebraic][:, algebraic])
+    if block.diagonal().all():
+        return None
+    partners = maximum_bipartite_matching(block, perm_type="row")
+    if (partners < 0).any():
+        return None
+    equations = np.arange(pattern.shape[0])
+    equations[algebraic] = algebraic[partners]
+    return equations

@@ -1,0 +1,22 @@
+"""What Newton's iteration asks of the linear algebra."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from jax import Array
+
+# Maps seeds of shape (m, n) to the products J @ seed, of shape (m, n).
+Products = Callable[[Array], Array]
+
+
+class ShiftedSolver(Protocol):
+    """Solves (λM - hJ) x = r for each of s shifts λ, real or complex."""
+
+    def factor(self, shifts: Array, mass: Array | None, products: Products, slack: float = 1.0) -> Any:
+        """Factor λM - A, where `products` multiplies by A = hJ and M is None, a diagonal or a matrix.
+
+        The factors are NaN if the solver's structure leaves out a part of A larger than `slack`.
+        """
+
+    def solve(self, factors: Any, rhs: Array, transpose: bool = False) -> Array:
+        """Solve for right-hand sides of shape (n, s, lanes). The transpose is not conjugated."""

@@ -1,0 +1,138 @@
+"""LU factors on a fixed sparsity pattern, in scalar loops driven by index tables.
+
+The pivot order is chosen once, from the pattern. The shift strengthens the diagonal as the step
+shrinks, and the factors only precondition Newton's iteration, so a poor pivot costs a rejected
+step and not accuracy. The loops are rolled: compile time does not depend on the pattern.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from jaxtaylor.arrays import at, put
+from jaxtaylor.linalg.protocol import Products
+from jaxtaylor.linalg.scalars import finite_part, reciprocal
+from jaxtaylor.sparsity.colouring import colour_columns
+from jaxtaylor.sparsity.elimination import Elimination
+
+# How much rounding, in units of epsilon, the check of a declared pattern puts down to arithmetic.
+CHECK_ROUNDING = 1e3
+
+
+def _indices(values: Any) -> np.ndarray:
+    return np.asarray(values, np.uint32)
+
+
+def _take(array: Array, indices: np.ndarray) -> Array:
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _loop(start: Any, stop: Any, body: Any, state: Any) -> Any:
+    """A loop over unsigned indices, which XLA clamps with one instruction instead of two."""
+    stop = jnp.uint32(stop)
+    return lax.while_loop(
+        lambda s: s[0] < stop, lambda s: (s[0] + 1, body(s[0], s[1])), (jnp.uint32(start), state)
+    )[1]
+
+
+class SparseLU:
+    """Factors λM - hJ, with J from one forward pass for each colour of its pattern."""
+
+    def __init__(
+        self,
+        pattern: scipy.sparse.csr_array,
+        plan: Elimination,
+        equations: np.ndarray | None,
+        verify: bool,
+    ) -> None:
+        """`plan` eliminates `pattern[equations]`; `verify` says that J may have other entries too."""
+        size, filled = pattern.shape[0], plan.filled
+        self._verify, self._equations = verify, equations
+        rows = np.repeat(np.arange(size), np.diff(filled.indptr))
+        columns = filled.indices
+        diagonal = np.flatnonzero(rows == columns)
+
+        # Each stored entry, in the numbering of the problem.
+        targets, self._columns = plan.order[rows], plan.order[columns]
+        self._rows = targets if equations is None else equations[targets]
+        colours = colour_columns(pattern)
+        self._seeds = colours == np.arange(colours.max() + 1)[:, None]
+        self._sources = _indices(colours[self._columns].astype(np.int64) * size + self._rows)
+        self._is_entry = np.asarray(pattern[self._rows, self._columns]).ravel().astype(bool)
+
+        self._row_table = _indices(np.stack([filled.indptr[:-1], diagonal, filled.indptr[1:]], 1))
+        self._column_table = _indices(columns)
+        # Forward substitution row by row, then backward, where each row ends with its diagonal.
+        order = np.concatenate([np.flatnonzero(columns < rows), np.flatnonzero(columns >= rows)[::-1]])
+        self._substitutions = _indices(np.stack([targets[order], self._columns[order], order], 1))
+
+    def factor(self, shifts: Array, mass: Array | None, products: Products, slack: float = 1.0) -> Array:
+        dtype = shifts.real.dtype
+        compressed = finite_part(products(jnp.asarray(self._seeds, dtype)))
+        entries = jnp.where(self._is_entry, _take(compressed.ravel(), self._sources), 0)
+        if self._verify:
+            entries = jnp.where(self._matches(entries, products, slack), entries, jnp.nan)
+        return self._eliminate(self._mass_entries(mass, dtype)[:, None] * shifts - entries[:, None])
+
+    def _mass_entries(self, mass: Array | None, dtype: Any) -> Array:
+        if mass is not None and mass.ndim == 2:
+            return mass[self._rows, self._columns]
+        on_diagonal = jnp.asarray(self._rows == self._columns, dtype)
+        return on_diagonal if mass is None else on_diagonal * _take(mass, self._rows)
+
+    def _matches(self, entries: Array, products: Products, slack: float) -> Array:
+        """Whether the entries explain a product with a random vector.
+
+        Colouring adds a missed entry onto a stored one. A matrix that is stiffer than the truth
+        makes Newton's corrections small, which would pass for convergence.
+        """
+        size = len(self._row_table)
+        random = np.random.default_rng(0)
+        probe = (random.uniform(0.5, 1, size) * random.choice([-1, 1], size)).astype(entries.dtype)
+        terms, zero = entries * probe[self._columns], jnp.zeros(size, entries.dtype)
+        missed = finite_part(products(jnp.asarray(probe[None]))[0]) - zero.at[self._rows].add(terms)
+        rounding = CHECK_ROUNDING * jnp.finfo(entries.dtype).eps * zero.at[self._rows].add(abs(terms))
+        return (abs(missed) <= slack + rounding).all()
+
+    def _eliminate(self, entries: Array) -> Array:
+        """Row-wise LU in place. Each diagonal entry ends up as minus its reciprocal."""
+
+        def eliminate_row(i: Array, work: tuple[Array, Array]) -> tuple[Array, Array]:
+            lu, entry_in_column = work
+            first, diagonal, end = at(self._row_table, i)
+            entry_in_column = _loop(
+                first, end, lambda p, table: put(table, at(self._column_table, p), p), entry_in_column
+            )
+
+            def eliminate_entry(p: Array, lu: Array) -> Array:
+                _, pivot, pivot_end = at(self._row_table, at(self._column_table, p))
+                multiplier = -at(lu, p) * at(lu, pivot)
+
+                def update(source: Array, lu: Array) -> Array:
+                    target = at(entry_in_column, at(self._column_table, source))
+                    return put(lu, target, at(lu, target) - multiplier * at(lu, source))
+
+                return _loop(pivot + 1, pivot_end, update, put(lu, p, multiplier))
+
+            lu = _loop(first, diagonal, eliminate_entry, lu)
+            return put(lu, diagonal, -reciprocal(at(lu, diagonal))), entry_in_column
+
+        size = len(self._row_table)
+        return _loop(0, size, eliminate_row, (entries, jnp.zeros(size, jnp.uint32)))[0]
+
+    def solve(self, factors: Array, rhs: Array, transpose: bool = False) -> Array:
+        table = self._substitutions[::-1][:, [1, 0, 2]] if transpose else self._substitutions
+
+        def substitute(k: Array, x: Array) -> Array:
+            target, source, entry = at(table, k)
+            kept = jnp.where(target == source, 0, at(x, target))
+            return put(x, target, kept - at(factors, entry)[:, None] * at(x, source))
+
+        if self._equations is None:
+            return _loop(0, len(table), substitute, rhs)
+        if transpose:
+            return _take(_loop(0, len(table), substitute, rhs), np.argsort(self._equations))
+        return _loop(0, len(table), substitute, _take(rhs, self._equations))

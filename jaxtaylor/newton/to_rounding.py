@@ -1,0 +1,122 @@
+"""Damped Newton's iteration, converged to rounding, for equations that must be solved as they stand."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtaylor.arrays import choose
+
+# The first half of these may be damped. If that fails, plain Newton starts over with the rest:
+# a frozen Jacobian need not give a direction of descent, and still converge.
+MAX_ITERATIONS = 160
+MIN_DAMPING = 2.0**-12
+
+# A correction of this many rounding units is no correction.
+ROUNDING_UNITS = 4
+
+# Below this power of epsilon, corrections that have stopped shrinking are taken for rounding.
+NOISE_EXPONENT = 0.55
+STALLS = 3
+
+
+class Root(NamedTuple):
+    x: Array
+    count: Array
+    converged: Array  # (lanes,)
+    finite: Array  # whether the residual at the guess was
+
+
+class _Search(NamedTuple):
+    x: Array
+    correction: Array  # at x; the next trial is x + damping * correction
+    factors: Any
+    damping: Array
+    cautious: Array
+    smallest: Array  # (lanes,) the smallest relative correction so far
+    stalls: Array  # (lanes,)
+    converged: Array  # (lanes,)
+    begun: Array
+    finite: Array
+    count: Array
+
+
+def iterate_to_rounding(
+    residual: Callable[[Array], Array],
+    factor: Callable[[Array], Any],
+    correct: Callable[[Any, Array], Array],
+    guess: Array,
+    weights: Any,
+    epsilon: float,
+) -> Root:
+    """Solve residual(x) = 0 for x of shape (rows, n, lanes), with new factors at every iteration.
+
+    A step is halved until the correction at its end, by the factors of its start, is the smaller
+    one (Deuflhard's natural monotonicity test). Row k counts `weights[k]` in every norm.
+    """
+    weights = jnp.asarray(abs(weights), guess.dtype)[:, None, None]
+    tiny, noise = jnp.finfo(guess.dtype).tiny, epsilon**NOISE_EXPONENT
+
+    def sizes(x: Array) -> Array:
+        return abs(weights * x).max(0)
+
+    def length(x: Array) -> Array:
+        return jnp.sqrt(jnp.square(weights * x)[..., 0].sum())
+
+    def iterate(last: _Search) -> _Search:
+        x = last.x + last.damping * last.correction
+        defect, factors = residual(x), factor(x)
+        correction = correct(factors, defect)
+        change, scale = sizes(correction), jnp.maximum(sizes(x), sizes(guess)) + tiny
+        each, overall = (change / scale).max(0), change.max(0) / scale.max(0)
+
+        finite = jnp.isfinite(length(correction))
+        descends = length(correct(last.factors, defect)) <= (1 - last.damping / 4) * length(last.correction)
+        good = finite & (~last.begun | ~last.cautious | descends | (overall[0] < noise))
+        stalls = jnp.where((overall < noise) & (each > 0.9 * last.smallest), last.stalls + 1, 0)
+        converged = (
+            (each <= ROUNDING_UNITS * epsilon) | (stalls >= STALLS) | (last.converged & (overall < noise))
+        )
+        smallest = jnp.where(overall < noise, jnp.minimum(each, last.smallest), jnp.inf)
+        advanced = last._replace(
+            x=x,
+            correction=correction,
+            factors=factors,
+            damping=jnp.minimum(2 * last.damping, 1),
+            smallest=smallest,
+            stalls=stalls,
+            converged=converged,
+            begun=jnp.bool_(True),
+        )
+        search = choose(good, advanced, last._replace(damping=last.damping / 2 * last.begun))
+        stuck = (search.damping < MIN_DAMPING) | (last.count == MAX_ITERATIONS // 2)
+        start_over = last.cautious & stuck & ~search.converged[0]
+        search = choose(start_over, start._replace(cautious=jnp.bool_(False)), search)
+        return search._replace(count=last.count + 1, finite=last.finite | jnp.isfinite(defect[..., 0]).all())
+
+    def unfinished(search: _Search) -> Array:
+        hopeless = ~jnp.isfinite(search.correction).all((0, 1))
+        return (
+            ~(search.converged | hopeless).all()
+            & (search.damping >= MIN_DAMPING)
+            & (search.count < MAX_ITERATIONS)
+        )
+
+    lanes = guess.shape[-1]
+    start = _Search(
+        x=guess,
+        correction=jnp.zeros_like(guess),
+        factors=jax.tree.map(jnp.zeros_like, jax.eval_shape(factor, guess)),
+        damping=jnp.ones((), guess.dtype),
+        cautious=jnp.bool_(True),
+        smallest=jnp.full(lanes, jnp.inf, guess.dtype),
+        stalls=jnp.zeros(lanes, jnp.int32),
+        converged=jnp.zeros(lanes, bool),
+        begun=jnp.bool_(False),
+        finite=jnp.bool_(False),
+        count=jnp.int32(0),
+    )
+    found = lax.while_loop(unfinished, iterate, start)
+    return Root(found.x + found.correction, found.count, found.converged, found.finite)

@@ -1,0 +1,53 @@
+"""Newton's iteration for an adaptive step, which gives up early because a shorter step is the cure."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+MAX_ITERATIONS = 8
+
+# A frozen Jacobian passes errors up the chain of coefficients, so the first corrections may grow
+# in an iteration that goes on to converge.
+GROWING_ITERATIONS = 3
+
+# Growth beyond this factor is divergence at any iteration.
+RUNAWAY = 1e3
+
+# Without a rate to go by, a first correction has to be this far inside the tolerance.
+FIRST_MARGIN = 0.1
+
+
+class Iterate(NamedTuple):
+    c: Array
+    size: Array  # (lanes,) of the last correction, where 1 is the tolerance
+    count: Array
+    converged: Array  # (lanes,)
+    go_on: Array
+
+
+def iterate_to_tolerance(
+    correct: Callable[[Array], Array], guess: Array, weights: Array, ignored: Array
+) -> Iterate:
+    """Add `correct(c)` to c until what is left, times `weights`, has a root mean square below 1.
+
+    Every coefficient counts: the correction to c_0 alone can vanish while the others are wrong.
+    Lanes marked in `ignored` come along, but decide nothing.
+    """
+
+    def improve(last: Iterate) -> Iterate:
+        correction = correct(last.c)
+        size = jnp.sqrt(jnp.square(correction * weights).sum((0, 1)) / guess.shape[1])
+        rate = size / last.size
+        remaining = jnp.where(rate < 0.5, rate / (1 - rate), 1) * size
+        converged = ignored | jnp.where(last.count == 0, size < FIRST_MARGIN, remaining < 1)
+        limit = jnp.where(last.count >= GROWING_ITERATIONS, 1, RUNAWAY)
+        hopeful = converged | (rate < limit)
+        count = last.count + 1
+        go_on = ~converged.all() & hopeful.all() & (count < MAX_ITERATIONS)
+        return Iterate(last.c + correction, size, count, converged, go_on)
+
+    unknown = jnp.full(guess.shape[-1], jnp.inf, guess.dtype)
+    start = Iterate(guess, unknown, jnp.int32(0), jnp.zeros_like(ignored), jnp.bool_(True))
+    return lax.while_loop(lambda iterate: iterate.go_on, improve, start)
