@@ -1,0 +1,84 @@
+"""Moving a DAE's state onto its algebraic equations, while M y stays as it is."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtaylor.arrays import wobble
+from jaxtaylor.linalg.choose import dense_solver
+from jaxtaylor.newton.to_rounding import iterate_to_rounding
+from jaxtaylor.spec import Inputs
+from jaxtaylor.status import RUNNING, Status
+from jaxtaylor.stepping.context import Context, apply_matrix
+
+# A matrix is singular if solving with it leaves this share of a random right-hand side unexplained.
+SINGULAR_RESIDUAL = 1e-2
+
+
+def make_consistent(context: Context, inputs: Inputs, t: Array, given: Array) -> tuple[Array, Array]:
+    """Solve M (y - given) + Q f(t, y) = 0, where Q picks the algebraic equations; return y and a status.
+
+    Its Jacobian M + QJ is regular exactly when the DAE has index 1.
+    """
+    spec = context.spec
+    assert inputs.mass is not None
+    solver = context.solver if inputs.mass.matrix.ndim == 1 else dense_solver(spec.size, context.on_cpu)
+
+    def algebraic(inputs: Any, t: Array, y: Array) -> Array:
+        return apply_matrix(inputs.mass.constraints, spec.model.f(inputs.parameters, t, y))
+
+    def residual(inputs: Any, t: Array, given: Array, y: Array) -> Array:
+        return apply_matrix(inputs.mass.matrix, y - given) + algebraic(inputs, t, y)
+
+    # The search is not differentiated; the derivatives follow from its result below.
+    held, held_t, guess = jax.tree.map(_hold, (inputs, t, given))
+
+    def factor(y: Array) -> Any:
+        products = jax.vmap(lambda seed: -jax.jvp(lambda y: algebraic(held, held_t, y), (y,), (seed,))[1])
+        return solver.factor(jnp.ones(1, spec.dtype), held.mass.matrix, products, slack=0.0)
+
+    def solve(factors: Any, rhs: Array, transpose: bool = False) -> Array:
+        return solver.solve(factors, rhs[:, None, None], transpose)[:, 0, 0]
+
+    def multiply(y: Array, x: Array) -> Array:
+        product = jax.jvp(lambda y: algebraic(held, held_t, y), (y,), (x,))[1]
+        return apply_matrix(held.mass.matrix, x) + product
+
+    root = iterate_to_rounding(
+        lambda x: residual(held, held_t, guess, x[0, :, 0])[None, :, None],
+        lambda x: factor(x[0, :, 0]),
+        lambda factors, r: -solve(factors, r[0, :, 0])[None, :, None],
+        guess[None, :, None],
+        np.ones(1),
+        spec.model.layout.epsilon,
+    )
+    found = jnp.where(root.converged[0], root.x[0, :, 0], guess)
+    factors = factor(found)
+
+    # A singular matrix can pass for convergence, so test it: at the root, or failing that at the guess.
+    signs = np.random.default_rng(0).uniform(-1, 1, (2, spec.size)).astype(spec.dtype)
+    probe = abs(multiply(found, jnp.asarray(signs[0]))) + abs(multiply(found, jnp.asarray(signs[1])))
+    probe = signs[0] * jnp.where(probe > 0, probe, 1)
+    missed = multiply(found, solve(factors, probe)) - probe
+    regular = jnp.isfinite(solve(factors, probe)).all() & ~(
+        abs(missed).max() > SINGULAR_RESIDUAL * abs(probe).max()
+    )
+    status = jnp.where(regular, jnp.where(root.converged[0], RUNNING, Status.INCONSISTENT), Status.HIGH_INDEX)
+
+    y = found
+    # Each pass leaves the value alone and makes one more order of derivative right.
+    for _ in range(context.depth):
+        y -= lax.custom_linear_solve(
+            lambda x: multiply(found, x),
+            wobble(residual(inputs, t, given, y)),
+            lambda _, rhs: solve(factors, rhs),
+            lambda _, rhs: solve(factors, rhs, transpose=True),
+        )
+    return jnp.where(status == RUNNING, y, given), jnp.where(root.finite, status, Status.NOT_FINITE)
+
+
+def _hold(x: Array) -> Array:
+    return lax.stop_gradient(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x

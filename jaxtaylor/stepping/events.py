@@ -1,0 +1,137 @@
+"""Events: watching the conditions over each step, and the point at which one fires."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtaylor.arrays import put, wobble
+from jaxtaylor.lanes import value
+from jaxtaylor.methods.interpolant import interpolate
+from jaxtaylor.spec import Inputs
+from jaxtaylor.stepping.context import Context
+from jaxtaylor.stepping.crossings import first_crossing
+from jaxtaylor.stepping.equations import Step
+from jaxtaylor.stepping.state import NO_EVENT, Move, Point, Watch
+from jaxtaylor.stepping.tolerance import tolerance
+
+# After an event, its condition counts as still zero within this many rounding units.
+BAND_UNITS = 256
+
+# An action has turned its condition back if less than this share of the slope is left.
+TURNED_BACK = 1e-6
+
+# One event firing twice within this power of epsilon, relative to the time solved, never ends.
+ENDLESS_EXPONENT = 2 / 3
+
+Ends = tuple[Array, Array]
+
+
+def first_watch(context: Context) -> Watch:
+    count, no = len(context.spec.model.events), jnp.bool_(False)
+    zeros = jnp.zeros(count, context.spec.dtype)
+    never = jnp.full(count, -jnp.inf, context.inputs.t0.dtype)
+    return Watch(zeros, zeros, zeros, jnp.zeros(count, bool), never, jnp.int32(0), no)
+
+
+def _conditions(context: Context, t: Array, y: Array) -> Array:
+    return jnp.stack(
+        [event.condition(context.inputs.parameters, t, y) for event in context.spec.model.events]
+    )
+
+
+def _along(step: Step, ends: Ends) -> Callable[[Array], Array]:
+    """The conditions on the interpolant, as a function of the fraction of the step."""
+    move = step.move
+    return lambda theta: _conditions(step.context, move.time.after(theta * move.h), interpolate(*ends, theta))
+
+
+def _slopes(step: Step, ends: Ends, theta: Array) -> tuple[Array, Array]:
+    """The conditions, and their rates of change as the solve proceeds."""
+    values, slopes = jax.jvp(_along(step, ends), (theta,), (jnp.ones_like(theta),))
+    return values, slopes / abs(step.h)
+
+
+def _band(step: Step, ends: Ends, theta: Array, slopes: Array) -> Array:
+    """How far from zero rounding may leave each condition at a located zero."""
+    context, t, y = step.context, step.move.time.after(theta * step.move.h), interpolate(*ends, theta)
+    in_t, in_y = jax.jacrev(_conditions, (1, 2))(context, t, y)
+    rounding = BAND_UNITS * context.spec.model.layout.epsilon
+    # Restoring the constraints may move the state by as much as the tolerance.
+    doubt = tolerance(context, abs(y)[:, None])[:, 0] if context.spec.constrained else rounding * abs(y)
+    of_time = (BAND_UNITS * jnp.finfo(t.dtype).eps * abs(in_t * t)).astype(y.dtype)
+    band = (abs(in_y) * doubt).sum(1) + of_time + rounding * abs(slopes * step.h)
+    return jnp.where(jnp.isfinite(band), band, 0)
+
+
+def watch_step(step: Step, watch: Watch, ends: Ends, after_jump: Array) -> tuple[Move, Watch, Array]:
+    """Cut an accepted step at its first event. Also says whether events have piled up without end."""
+    context, ends = step.context, value(ends)
+    events = context.spec.model.events
+
+    def rearmed() -> Watch:
+        values, slopes = _slopes(step, ends, jnp.zeros((), context.spec.dtype))
+        on_zero = ~(abs(values) > watch.band)
+        turned_back = on_zero & (slopes * watch.arrival < TURNED_BACK * watch.arrival**2)
+        return watch._replace(
+            side=jnp.where(on_zero, 0, jnp.sign(values)), arrival=jnp.where(turned_back, watch.arrival, 0)
+        )
+
+    watch = lax.cond(after_jump, rearmed, lambda: watch)
+    directions = np.array([event.direction for event in events])
+    crossing = first_crossing(jax.vmap(_along(step, ends)), watch.side, watch.band, directions)
+    # A bounce too small to resolve: turned back by its action, the condition still went through.
+    fell_through = (crossing.first_side * watch.arrival > 0).any()
+    left_zero = crossing.first_side != 0
+    watch = watch._replace(
+        side=crossing.side,
+        band=jnp.where(left_zero, 0, watch.band),
+        arrival=jnp.where(left_zero, 0, watch.arrival),
+    )
+    move = step.move._replace(theta=crossing.theta.astype(step.move.h.dtype))
+
+    def fire() -> tuple[Array, Watch, Array]:
+        fired, slopes = crossing.fired, _slopes(step, ends, crossing.theta)[1]
+        now = abs(move.theta * move.h - move.time.until(context.inputs.t0))
+        too_soon = now - watch.last_fired <= context.spec.model.layout.epsilon**ENDLESS_EXPONENT * now
+        noted = watch._replace(
+            band=jnp.where(fired, _band(step, ends, crossing.theta, slopes), watch.band),
+            arrival=jnp.where(fired & jnp.isfinite(slopes), slopes, watch.arrival),
+            pending=fired,
+            last_fired=jnp.where(fired, now, watch.last_fired),
+        )
+        return jnp.argmax(fired).astype(jnp.int32), noted, (fired & too_soon).any()
+
+    event, watch, endless = lax.cond(
+        crossing.fired.any(), fire, lambda: (jnp.int32(NO_EVENT), watch, jnp.bool_(False))
+    )
+    return move._replace(event=event), watch, endless | fell_through
+
+
+def point_at_event(step: Step, ends: Ends) -> Point:
+    """The state and time at the zero, with their derivatives by the implicit function theorem."""
+    context, move = step.context, step.move
+    conditions = [event.condition for event in context.spec.model.events]
+
+    def locate(
+        inputs: Inputs, ends: Ends, drift: Array | None, dh: Array | None
+    ) -> tuple[Array, Array | None]:
+        if drift is None or dh is None:
+            return interpolate(*ends, move.theta), None
+
+        def condition(theta: Array) -> Array:
+            t = move.time.after(theta * move.h) + drift + theta * dh
+            return lax.switch(move.event, conditions, inputs.parameters, t, interpolate(*ends, theta))
+
+        slope = lax.stop_gradient(jax.jvp(condition, (move.theta,), (jnp.ones_like(move.theta),))[1])
+        inverse = jnp.where(slope != 0, 1 / slope, 0)
+        theta = move.theta
+        # Each pass leaves the value alone and makes one more order of derivative right.
+        for _ in range(context.depth):
+            theta -= wobble(condition(theta)) * inverse
+        return interpolate(*ends, theta), wobble(drift + theta * (move.h + dh))
+
+    y, drift = context.lanes.lift(locate, ends, step.drift, step.h_drift)
+    return Point(put(jnp.zeros((len(ends[0]) + 1, *y.shape), y.dtype), 0, y), drift)

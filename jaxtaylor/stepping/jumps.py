@@ -1,0 +1,148 @@
+"""Moves that take no time: the beginning, a stop, and the action of an event."""
+
+from collections.abc import Callable
+from math import factorial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtaylor.arrays import at, choose, wobble
+from jaxtaylor.methods.interpolant import taylor_sum
+from jaxtaylor.spec import Inputs
+from jaxtaylor.status import RUNNING, Status
+from jaxtaylor.stepping.clock import nudge
+from jaxtaylor.stepping.consistency import make_consistent
+from jaxtaylor.stepping.context import Context, add_drift, apply_matrix
+from jaxtaylor.stepping.plan import blank_move, next_stop
+from jaxtaylor.stepping.state import BEGIN, FIRST_EVENT, STEP, STOP, Move, Outcome, Point, State
+
+
+def _at_stop(context: Context, state: State) -> Array:
+    stop = next_stop(context, state)
+    return jnp.isfinite(stop) & (context.direction * state.time.until(stop) <= 0)
+
+
+def due(context: Context, state: State) -> Array:
+    """The kind of the next move. An event comes before a stop at the same time."""
+    kind = jnp.where(_at_stop(context, state), STOP, STEP)
+    if state.watch is not None:
+        kind = jnp.where(state.watch.ended, STEP, kind)
+        kind = jnp.where(state.watch.pending.any(), FIRST_EVENT + jnp.argmax(state.watch.pending), kind)
+    return jnp.where(state.begun, kind, BEGIN).astype(jnp.int32)
+
+
+def make_jump(context: Context, state: State, kind: Array) -> Outcome:
+    """Carry out the jump that is due, and have the method start afresh."""
+    watch, is_event = state.watch, kind >= FIRST_EVENT
+    span = context.inputs.t1 - context.inputs.t0
+    t = state.time.rounded
+    after, before = nudge(t, jnp.where(span == 0, 1, span)), nudge(t, -span)
+    move = blank_move(state)._replace(
+        kind=kind,
+        slot=state.next_stop if watch is None else jnp.where(is_event, watch.count, state.next_stop),
+        earliest=jnp.where((kind == BEGIN) & _at_stop(context, state), before, after),
+        latest=after,
+    )
+    point, status = jump(context, move, state.point)
+    finite = jnp.isfinite(point.c[0, :, 0]).all()
+    status = jnp.where(finite, status, Status.NOT_FINITE).astype(jnp.int32)
+
+    if watch is not None:
+        acted = jnp.arange(len(watch.pending)) == kind - FIRST_EVENT
+        ends = jnp.array([event.action is None for event in context.spec.model.events])
+        watch = watch._replace(
+            pending=watch.pending & ~acted,
+            count=watch.count + is_event,
+            ended=watch.ended | (acted & ends).any(),
+        )
+    control = state.control and state.control._replace(h=state.control.opening, just_failed=jnp.bool_(False))
+    jumped = state._replace(
+        point=choose(finite, point, state.point),
+        unit=jnp.ones_like(state.unit),
+        segment_start=t,
+        begun=jnp.bool_(True),
+        fresh=jnp.bool_(True),
+        next_stop=state.next_stop + (kind == STOP),
+        status=status,
+        control=control,
+        watch=watch,
+    )
+    if state.noise is not None:
+        jumped = jumped._replace(noise=state.noise._replace(level=state.noise.level / 2))
+    return Outcome(jumped, move, finite, point.c, point.c)
+
+
+def jump(context: Context, move: Move, point: Point) -> tuple[Point, Array]:
+    """The point after a jump, and a status. The constraints hold for f at `move.latest`."""
+    spec, t = context.spec, move.time.rounded
+
+    def apply(inputs: Inputs, c: Array, drift: Array | None) -> tuple[Point, Array]:
+        def keep() -> tuple[Array, Array | None]:
+            return c[0], drift
+
+        def stop() -> tuple[Array, Array | None]:
+            assert inputs.stops is not None and inputs.settings.stop_indices is not None
+            time = at(inputs.stops, move.slot)
+            y = c[0] if drift is None else taylor_sum(c, (wobble(time) - drift) / move.unit)
+            if spec.model.at_stop is not None:
+                y = spec.model.at_stop(
+                    inputs.parameters, at(inputs.settings.stop_indices, move.slot), time, y
+                )
+            return y, None if drift is None else wobble(time)
+
+        def act(action: Any) -> Callable[[], tuple[Array, Array | None]]:
+            return (
+                keep
+                if action is None
+                else lambda: (action(inputs.parameters, add_drift(t, drift), c[0]), drift)
+            )
+
+        branches = [
+            keep,
+            keep if inputs.stops is None else stop,
+            *(act(event.action) for event in spec.model.events),
+        ]
+        y, moved = lax.switch(move.kind, branches)
+        status: Any = RUNNING
+        if spec.constrained:
+            y, status = make_consistent(context, inputs, add_drift(move.latest, moved), y)
+        rows = [y] if moved is None else _series(context, inputs, move.earliest + moved, y)[: len(c)]
+        padding = jnp.zeros((len(c) - len(rows), len(y)), y.dtype)
+        return Point(jnp.concatenate([jnp.stack(rows), padding]), moved), jnp.asarray(status, y.dtype)
+
+    jumped, status = context.lanes.lift(apply, *point)
+    return jumped, status[0].astype(jnp.int32)
+
+
+def _series(context: Context, inputs: Inputs, t: Array, y: Array) -> list[Array]:
+    """The first Taylor coefficients of the solution through (t, y).
+
+    Another stop, an output or the end may coincide with this jump. No step lies between them, yet
+    the state moves when their times do.
+    """
+    spec = context.spec
+
+    def velocity(t: Array, y: Array) -> Array:
+        f = spec.model.f(inputs.parameters, t, y)
+        if inputs.mass is None:
+            return f
+        slope = apply_matrix(inputs.mass.inverse, f)
+        if not spec.constrained:
+            return slope
+        return jax.jvp(lambda *x: make_consistent(context, inputs, *x)[0], (t, y), (jnp.ones_like(t), slope))[
+            1
+        ]
+
+    def differentiated(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+        return lambda t, y: jax.jvp(function, (t, y), (jnp.ones_like(t), velocity(t, y)))[1]
+
+    rows, derivative = [y], velocity
+    for k in range(1, context.depth + 1):
+        # Row k only ever multiplies a zero with derivatives, so its own top derivatives are not needed.
+        row = derivative(*(lax.stop_gradient((t, y)) if k == context.depth else (t, y))) / factorial(k)
+        row = lax.stop_gradient(row) if k == context.depth else row
+        rows.append(jnp.where(jnp.isfinite(row), row, 0))
+        derivative = differentiated(derivative)
+    return rows

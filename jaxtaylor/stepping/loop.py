@@ -1,0 +1,116 @@
+"""The two loops: a `lax.while_loop` of adaptive steps and a `lax.scan` of fixed ones."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtaylor.arrays import put
+from jaxtaylor.status import RUNNING, Status
+from jaxtaylor.stepping import progress
+from jaxtaylor.stepping.clock import Time
+from jaxtaylor.stepping.context import Context
+from jaxtaylor.stepping.control import first_control
+from jaxtaylor.stepping.events import first_watch
+from jaxtaylor.stepping.jumps import due, make_jump
+from jaxtaylor.stepping.output import Report, Values, empty_buffers, record, results
+from jaxtaylor.stepping.state import STEP, Counters, Noise, Outcome, Point, State
+from jaxtaylor.stepping.steps import take_step
+
+# Called with what it returned last, the state before a move, and the outcome.
+Observer = Callable[[Any, State, Outcome], Any]
+
+
+class Finished(NamedTuple):
+    values: Values
+    report: Report
+    state: State
+    observed: Any
+
+
+def first_point(context: Context) -> Point:
+    y = context.lanes.lift(lambda inputs: inputs.y0)
+    c = put(jnp.zeros((context.spec.scheme.degree + 1, *y.shape), y.dtype), 0, y)
+    return Point(c, context.drift_of(lambda inputs: inputs.t0))
+
+
+def first_state(context: Context) -> State:
+    spec, inputs, point, zero = context.spec, context.inputs, first_point(context), jnp.int32(0)
+    state = State(
+        point=point,
+        time=Time.exactly(inputs.t0),
+        unit=jnp.ones_like(inputs.t0),
+        segment_start=inputs.t0,
+        begun=jnp.bool_(not context.has_jumps),
+        fresh=jnp.bool_(True),
+        wary=zero,
+        intervals=zero,
+        next_output=zero,
+        next_stop=zero,
+        status=inputs.settings.status,
+        counters=Counters(*[zero] * len(Counters._fields)),
+        control=first_control(context) if spec.adaptive else None,
+        noise=Noise(jnp.zeros_like(point.c[0]), zero) if spec.adaptive else None,
+        watch=first_watch(context) if spec.model.events else None,
+    )
+    return _settle(context, state)
+
+
+def _settle(context: Context, state: State) -> State:
+    """End the solve if no jump is due and it has arrived, met an ending event or used up its steps."""
+    inputs = context.inputs
+    attempts = state.counters.steps + state.counters.rejected
+    status = jnp.where(attempts >= inputs.settings.max_steps, Status.MAX_STEPS, RUNNING)
+    status = jnp.where(context.direction * state.time.until(inputs.t1) <= 0, Status.SUCCESS, status)
+    if state.watch is not None:
+        status = jnp.where(state.watch.ended, Status.EVENT, status)
+    if context.has_jumps:
+        status = jnp.where(due(context, state) == STEP, status, RUNNING)
+    return state._replace(status=jnp.where(state.status == RUNNING, status.astype(jnp.int32), state.status))
+
+
+def next_move(context: Context, state: State) -> Outcome:
+    if context.has_jumps:
+        kind = due(context, state)
+        outcome = lax.cond(
+            kind == STEP, lambda: take_step(context, state), lambda: make_jump(context, state, kind)
+        )
+    else:
+        outcome = take_step(context, state)
+    return outcome._replace(state=_settle(context, outcome.state))
+
+
+def run(context: Context, observe: Observer | None = None, observed: Any = None) -> Finished:
+    """Solve from t0 to t1."""
+    spec = context.spec
+    output_drifts = context.drift_of(lambda inputs: inputs.ts)
+
+    def advance(carry: tuple[State, Any, Any]) -> tuple[State, Any, Any]:
+        before, buffers, observed = carry
+        outcome = next_move(context, before)
+        buffers, next_output = record(context, buffers, before, outcome, output_drifts)
+        outcome = outcome._replace(state=outcome.state._replace(next_output=next_output))
+        if spec.progress:
+            progress.report_if_due(context, before, outcome.state)
+        return outcome.state, buffers, observed if observe is None else observe(observed, before, outcome)
+
+    def is_running(carry: tuple[State, Any, Any]) -> Array:
+        return carry[0].status == RUNNING
+
+    def cross_interval(carry: tuple[State, Any, Any], _: None) -> tuple[tuple[State, Any, Any], None]:
+        """One of the equal intervals: one step, unless a stop or an event divides it."""
+        current = carry[0].intervals
+        is_last = current + 1 >= spec.steps
+        return lax.while_loop(
+            lambda c: is_running(c) & (is_last | (c[0].intervals == current)), advance, carry
+        ), None
+
+    start = first_state(context), empty_buffers(context), observed
+    if spec.steps is None:
+        state, buffers, observed = lax.while_loop(is_running, advance, start)
+    else:
+        (state, buffers, observed), _ = lax.scan(cross_interval, start, length=spec.steps)
+    if spec.progress:
+        progress.report(context, state, final=True)
+    return Finished(*results(context, state, buffers), state, observed)

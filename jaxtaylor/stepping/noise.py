@@ -1,0 +1,76 @@
+"""Rounding noise in f, which differences amplify and a shorter step barely reduces.
+
+An error estimate that is really noise would drive the step size down for ever. So the noise is
+measured now and then, and no step is asked to be more accurate than that.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtaylor.arrays import combine
+from jaxtaylor.methods.differences import lagrange_coefficients
+from jaxtaylor.methods.scheme import CENTRED, Scheme, pick
+from jaxtaylor.stepping.equations import Step
+from jaxtaylor.stepping.state import Noise
+
+MEASURE_EVERY = 16  # attempts
+
+# f is sampled in two windows, each this fraction of a step. So short a window leaves nothing but
+# rounding in a high difference, and a jump in f can spoil only one of the two.
+WINDOW = 2.0**-10
+WINDOW_NODES = (0.0, 0.07, 0.26, 0.47, 0.71, 0.92, 1.0)
+
+# The level allowed for, over one measurement. That is a single random sample, often a small one.
+MARGIN = 30.0
+
+# Rounding of the state itself is allowed for without measuring, up to this many rounding units.
+MAX_STATE_ROUNDING = 1e4
+
+# No step may err by more than epsilon to this power, relative to the state. After this many
+# measurements in a row above that, the solve ends.
+CEILING_EXPONENT = 0.25
+MAX_OVERWHELMING = 30
+
+
+def _gains(scheme: Scheme) -> np.ndarray:
+    """For each stencil, the rounding error of a step for a unit error in each value of f."""
+    return np.linalg.norm(scheme.amplification() * scheme.weights[0].new[:-1], axis=1)
+
+
+def measure(step: Step, old: Array, respond: Callable[[Array], Array], last: Noise, scale: Array) -> Noise:
+    """Sample f just behind the start of the step, and pass the noise through `respond`, the Newton solve."""
+    nodes = np.array(WINDOW_NODES)
+    offsets = -WINDOW * np.concatenate([nodes, nodes + 1])
+    states = old[0] + combine(offsets[:, None] ** np.arange(1, len(old)), old[1:])
+    values = step.sample(offsets.astype(step.move.h.dtype), states)
+    top = lagrange_coefficients(WINDOW_NODES)[-1]
+    near, far = (combine(top / np.linalg.norm(top), part - part[0]) for part in jnp.split(values, 2))
+    near_size, far_size = (abs(x / scale).max(0) for x in (near, far))
+    noise = jnp.where(near_size < far_size, near, far)
+
+    rows = np.append(step.scheme.amplification()[CENTRED], 0).astype(old.dtype)[:, None, None]
+    weights = step.scheme.weights[0].new.astype(old.dtype)[:, None, None]
+    level = MARGIN * abs(weights * respond(rows * step.h * noise)).max(0)
+    level = jnp.where(jnp.isfinite(level), level, 0)
+    overwhelming = (level > _ceiling(step, scale))[:, 0].any()
+    return Noise(jnp.maximum(level, last.level / 2), jnp.where(overwhelming, last.overwhelming + 1, 0))
+
+
+def _ceiling(step: Step, scale: Array) -> Array:
+    context = step.context
+    return scale * jnp.maximum(
+        1, context.spec.model.layout.epsilon**CEILING_EXPONENT / context.inputs.settings.rtol
+    )
+
+
+def floor(step: Step, noise: Noise, size: Array, scale: Array) -> Array:
+    """The error that rounding alone may cause in this step, of shape (n, L)."""
+    gains = _gains(step.scheme)
+    of_state = step.context.spec.model.layout.epsilon * np.minimum(gains, MAX_STATE_ROUNDING)
+    own, relative = pick(
+        list(np.stack([of_state, gains / gains[CENTRED]], 1).astype(size.dtype)), step.move.stencil
+    )
+    return own * size + jnp.minimum(relative * noise.level, _ceiling(step, scale))

@@ -1,0 +1,158 @@
+"""What a solve hands back: the states at the output times, the event log and the interpolant."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtaylor.arrays import at, put, wobble
+from jaxtaylor.lanes import value
+from jaxtaylor.methods.interpolant import taylor_sum
+from jaxtaylor.spec import Inputs, Spec
+from jaxtaylor.status import Status
+from jaxtaylor.stepping.clock import Time
+from jaxtaylor.stepping.context import Context, add_drift
+from jaxtaylor.stepping.equations import Step
+from jaxtaylor.stepping.plan import grid_slack
+from jaxtaylor.stepping.state import FIRST_EVENT, NO_EVENT, STEP, Counters, Move, Outcome, Point, State
+
+
+class Values(NamedTuple):
+    """The differentiable results, NaN where not reached. Inside the loop each has lanes."""
+
+    ys: Any  # (outputs, n)
+    y_end: Any
+    t_end: Any
+    event_times: Any  # None without events
+
+
+class Pieces(NamedTuple):
+    """The interpolant of each accepted step."""
+
+    start: Time
+    h: Array
+    ends: tuple[Array, Array]
+
+
+class Report(NamedTuple):
+    """The results that have no derivatives."""
+
+    status: Any
+    counters: Counters
+    event_indices: Any
+    event_count: Any
+    pieces: Pieces | None
+
+
+class Buffers(NamedTuple):
+    """Filled as the loop runs. The logs have a spare last row that takes unwanted writes."""
+
+    ys: Array
+    event_times: Array | None
+    event_indices: Array | None
+    pieces: Pieces | None
+
+
+def empty_pieces(spec: Spec, rows: int) -> Pieces:
+    times = jnp.zeros(rows, spec.model.time_dtype)
+    coefficients = jnp.zeros((rows, spec.scheme.degree, spec.size), spec.dtype)
+    return Pieces(Time(times, times), times, (coefficients, coefficients))
+
+
+def empty_buffers(context: Context) -> Buffers:
+    spec, width, events = context.spec, context.lanes.width, bool(context.spec.model.events)
+    return Buffers(
+        ys=jnp.full((len(context.inputs.ts), spec.size, width), jnp.nan, spec.dtype),
+        event_times=jnp.full((spec.logged_events + 1, width), jnp.nan, spec.model.time_dtype)
+        if events
+        else None,
+        event_indices=jnp.full(spec.logged_events + 1, NO_EVENT, jnp.int32) if events else None,
+        pieces=empty_pieces(spec, spec.kept_steps + 1) if spec.kept_steps else None,
+    )
+
+
+def output_fraction(context: Context, move: Move, index: Array) -> Array:
+    return move.time.until(at(context.inputs.ts, index)) / move.h
+
+
+def is_output_within(context: Context, outcome: Outcome, index: Array) -> Array:
+    """An output at the very end of a step waits for whatever happens at that time."""
+    ts = context.inputs.ts
+    before_end = context.direction * outcome.state.time.until(at(ts, index)) < 0
+    return outcome.made & (outcome.move.kind == STEP) & (index < len(ts)) & before_end
+
+
+def event_time(context: Context, move: Move, point: Point) -> Array:
+    return context.lanes.lift(lambda _, drift: add_drift(move.time.rounded, drift), point.drift)
+
+
+def record(
+    context: Context, buffers: Buffers, before: State, outcome: Outcome, output_drifts: Array | None
+) -> tuple[Buffers, Array]:
+    """Write what one move has passed, and return the next output's index."""
+    move, spec = outcome.move, context.spec
+    step = Step(context, move, before.point.drift)
+
+    def write(progress: tuple[Array, Array]) -> tuple[Array, Array]:
+        ys, index = progress
+        drift = None if output_drifts is None else at(output_drifts, index)
+        y = step.value_at(
+            step.interpolant(outcome.old, outcome.c),
+            output_fraction(context, move, index),
+            drift,
+            step.h_drift,
+        )
+        return put(ys, index, y), index + 1
+
+    ys, next_output = lax.while_loop(
+        lambda progress: is_output_within(context, outcome, progress[1]),
+        write,
+        (buffers.ys, before.next_output),
+    )
+    buffers = buffers._replace(ys=ys)
+    if buffers.event_times is not None and buffers.event_indices is not None:
+        slot = jnp.where(move.kind >= FIRST_EVENT, move.slot, spec.logged_events)
+        buffers = buffers._replace(
+            event_times=put(buffers.event_times, slot, event_time(context, move, before.point)),
+            event_indices=put(buffers.event_indices, slot, move.kind - FIRST_EVENT),
+        )
+    if buffers.pieces is not None:
+        row = jnp.where(outcome.made & (move.kind == STEP), before.counters.steps, spec.kept_steps)
+        piece = Pieces(move.time, move.h, value(step.interpolant(outcome.old, outcome.c)))
+        buffers = buffers._replace(
+            pieces=jax.tree.map(lambda all_, one: put(all_, row, one), buffers.pieces, piece)
+        )
+    return buffers, next_output
+
+
+def final_outputs(context: Context, state: State) -> Array:
+    """Which outputs lie at the time where the solve stopped, and have not been written."""
+    ts = context.inputs.ts
+    waiting = (jnp.arange(len(ts)) >= state.next_output) & (state.status < Status.SINGULAR_MASS)
+    # A jump that failed leaves the state from before it, which is not the value at that time.
+    unsettled = (state.status == Status.INCONSISTENT) | (state.status == Status.HIGH_INDEX) | ~state.begun
+    return waiting & ~unsettled & (context.direction * state.time.until(ts) <= grid_slack(context))
+
+
+def final_values(context: Context, state: State, point: Point) -> tuple[Array, Array, Array]:
+    """The state at every output time, were it the last time; the last state; and the last time."""
+    t = state.time.rounded
+
+    def values(inputs: Inputs, c: Array, drift: Array | None) -> tuple[Array, Array, Array]:
+        if drift is None:
+            return c[:1], c[0], t
+        end = jnp.where(state.status == Status.SUCCESS, wobble(inputs.t1), drift)
+        ys = taylor_sum(c[:, None], (wobble(inputs.ts)[:, None] - drift) / state.unit)
+        return ys, taylor_sum(c, (end - drift) / state.unit), t + end
+
+    return context.lanes.lift(values, *point)
+
+
+def results(context: Context, state: State, buffers: Buffers) -> tuple[Values, Report]:
+    last_ys, y_end, t_end = final_values(context, state, state.point)
+    ys = jnp.where(final_outputs(context, state)[:, None, None], last_ys, buffers.ys)
+    times, indices, pieces = jax.tree.map(lambda log: log[:-1], tuple(buffers[1:]))
+    return Values(ys, y_end, t_end, times), Report(
+        state.status, state.counters, indices, state.watch and state.watch.count, pieces
+    )

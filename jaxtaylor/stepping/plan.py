@@ -1,0 +1,128 @@
+"""Where the next step ends, and where it may sample f."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtaylor.arrays import at
+from jaxtaylor.methods.family import PadeAIT
+from jaxtaylor.methods.scheme import BACKWARD, CENTRED, FORWARD
+from jaxtaylor.stepping.clock import nudge
+from jaxtaylor.stepping.context import Context
+from jaxtaylor.stepping.state import NO_EVENT, STEP, Move, State
+
+# An adaptive step stretches by this much to land, rather than leave a sliver.
+STRETCH = 1.05
+
+# A fixed step this many times longer than the last, which a stop cut short, starts afresh:
+# rescaling would blow up the rounding in the old coefficients.
+MAX_CARRIED_RATIO = 8
+
+# Times within this many rounding units of a point of the fixed grid count as on it.
+GRID_UNITS = 8
+
+
+class Plan(NamedTuple):
+    move: Move
+    barrier: Array  # the next stop, or the end
+    lands: Array  # the step ends there
+    ends_interval: Array
+
+
+def next_stop(context: Context, state: State) -> Array:
+    """Its time; an infinity if none is left within the span."""
+    stops, beyond = context.inputs.stops, context.direction * jnp.inf
+    return (
+        beyond
+        if stops is None
+        else jnp.where(state.next_stop < len(stops), at(stops, state.next_stop), beyond)
+    )
+
+
+def grid_slack(context: Context) -> Array:
+    """How far rounding may put a time from the point of the fixed grid that it means."""
+    t0, t1 = context.inputs.t0, context.inputs.t1
+    if context.spec.steps is None:
+        return jnp.zeros_like(t0)
+    rounding = GRID_UNITS * jnp.finfo(t0.dtype).eps * jnp.maximum(abs(t0), abs(t1))
+    return jnp.minimum(rounding, abs(t1 - t0) / context.spec.steps / GRID_UNITS)
+
+
+def blank_move(state: State) -> Move:
+    zero, no = jnp.zeros_like(state.unit), jnp.bool_(False)
+    return Move(
+        kind=jnp.int32(STEP),
+        time=state.time,
+        unit=state.unit,
+        h=state.unit,
+        earliest=zero,
+        latest=zero,
+        stencil=jnp.int32(CENTRED),
+        fresh=no,
+        one_sided=no,
+        fraction=zero,
+        slot=jnp.int32(0),
+        event=jnp.int32(NO_EVENT),
+        theta=zero + 1,
+    )
+
+
+def plan_step(context: Context, state: State) -> Plan:
+    spec, inputs, direction = context.spec, context.inputs, context.direction
+    stop = next_stop(context, state)
+    barrier = jnp.where(jnp.isfinite(stop), stop, inputs.t1)
+    room = abs(state.time.until(barrier))
+    if spec.steps is None:
+        length, lands, ends_interval = *_adaptive_length(context, state, room), jnp.bool_(False)
+        fresh = state.fresh
+    else:
+        length, lands, ends_interval = _fixed_length(context, state, room, spec.steps)
+        fresh = state.fresh | (length > MAX_CARRIED_RATIO * abs(state.unit))
+    h = direction * length
+
+    behind, ahead = state.segment_start, barrier
+    if spec.steps is not None and not isinstance(spec.method, PadeAIT):
+        # The paper's stencils reach past both ends of the span. Only a jump holds them back.
+        jumped = (
+            state.next_stop > 0 if state.watch is None else (state.next_stop > 0) | (state.watch.count > 0)
+        )
+        behind, ahead = jnp.where(jumped, behind, -direction * jnp.inf), stop
+    first, last = nudge(behind, h), nudge(ahead, -h)
+
+    reach, centre = spec.scheme.reach, int(spec.method.implicit)
+    room_behind = jnp.where(jnp.isfinite(behind), abs(state.time.until(behind)), jnp.inf)
+    room_ahead = jnp.where(jnp.isfinite(ahead), room, jnp.inf)
+    crosses = ((reach + centre) * length > room_ahead) | ((reach - centre) * length >= room_behind)
+    inside = BACKWARD if spec.method.implicit else FORWARD
+    move = blank_move(state)._replace(
+        h=h,
+        earliest=jnp.minimum(first, last),
+        latest=jnp.maximum(first, last),
+        stencil=jnp.where(crosses | (state.wary > 0), inside, CENTRED).astype(jnp.int32),
+        fresh=fresh,
+        one_sided=fresh,
+        fraction=(h - state.time.until(inputs.t0)) / (inputs.t1 - inputs.t0),
+    )
+    return Plan(move, barrier, lands, ends_interval)
+
+
+def _adaptive_length(context: Context, state: State, room: Array) -> tuple[Array, Array]:
+    assert state.control is not None
+    wanted, dtmax = state.control.h, context.inputs.settings.dtmax
+    # A step just rejected must not stretch back to the same length.
+    longest = jnp.where(state.control.just_failed, wanted, STRETCH * wanted)
+    if dtmax is not None:
+        wanted, longest = jnp.minimum(wanted, dtmax), jnp.minimum(longest, dtmax)
+    lands = room <= longest
+    return jnp.where(lands, room, jnp.minimum(wanted, room / 2)), lands
+
+
+def _fixed_length(context: Context, state: State, room: Array, steps: int) -> tuple[Array, Array, Array]:
+    t0, t1, slack = context.inputs.t0, context.inputs.t1, grid_slack(context)
+    nominal = abs(t1 - t0) / steps
+    to_grid = (state.intervals + 1).astype(t0.dtype) * nominal - abs(state.time.until(t0))
+    to_grid = jnp.where(abs(to_grid - nominal) <= slack, nominal, to_grid)
+    lands = (room <= to_grid + slack) | (state.intervals + 1 >= steps)
+    length = jnp.where(lands, room, to_grid)
+    return length, lands, to_grid <= length + slack

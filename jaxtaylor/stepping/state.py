@@ -1,0 +1,105 @@
+"""What the loop carries. Shapes: n states, q + 1 coefficients, L lanes, E events."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxtaylor.stepping.clock import Time
+
+# Kinds of move. The jump of event e has the kind FIRST_EVENT + e.
+STEP, BEGIN, STOP, FIRST_EVENT = -1, 0, 1, 2
+NO_EVENT = -1
+
+
+class Point(NamedTuple):
+    """The differentiable part of the loop's state."""
+
+    c: Array  # (q + 1, n, L): Taylor coefficients at the current time, for a step of length `unit`
+    drift: Array | None  # (L,): the derivatives of the current time, if it can have any; its value is 0
+
+
+class Move(NamedTuple):
+    """The decisions behind one move, all held fixed under differentiation."""
+
+    kind: Any
+    time: Time  # at its start
+    unit: Array  # the signed step length for which the point's coefficients are scaled
+    h: Array  # signed
+    earliest: Array  # f is sampled between these two times
+    latest: Array
+    stencil: Array
+    fresh: Array  # the point's derivatives are not to be used, as after a jump
+    one_sided: Array  # the step uses no old derivatives
+    fraction: Array  # of the span, at the end of a fixed step
+    slot: Array  # a jump's place among the stops, or in the event log
+    event: Array  # the event that cuts the step short, or NO_EVENT
+    theta: Array  # the part of the step that counts: 1, unless an event cuts it
+
+
+class Counters(NamedTuple):
+    steps: Array
+    rejected: Array
+    f_evals: Array
+    newton_iterations: Array
+    factorizations: Array
+    noise_limited: Array
+
+
+class Control(NamedTuple):
+    """The memory of the step-size controller."""
+
+    h: Array  # the length of the next attempt
+    opening: Array  # the length for the first attempt after a jump
+    log_error: Array  # of the last accepted step; NaN if it says nothing about the next
+    just_failed: Array
+    mark: Array  # the distance left, and the rejections so far, at the last check for a stall
+    mark_rejected: Array
+
+
+class Noise(NamedTuple):
+    """The measured effect of rounding in f on one step."""
+
+    level: Array  # (n, L)
+    overwhelming: Array  # how many measurements in a row were too large to allow for
+
+
+class Watch(NamedTuple):
+    """What is known of each event's condition; all of shape (E,) but the last two."""
+
+    side: Array  # its sign, or 0 while it has not left the zero that it started on
+    band: Array  # how far from zero still counts as that zero
+    arrival: Array  # the slope with which it last fired, until it leaves that zero
+    pending: Array  # it has fired, and its action is still to come
+    last_fired: Array  # as a distance from t0
+    count: Array
+    ended: Array
+
+
+class State(NamedTuple):
+    """Everything that decides how the solve goes on: a checkpoint."""
+
+    point: Point
+    time: Time
+    unit: Array
+    segment_start: Array  # the time of the last jump
+    begun: Array
+    fresh: Array
+    wary: Array  # steps still to be taken with f sampled inside the step only
+    intervals: Array  # fixed steps: how many of the equal intervals are done
+    next_output: Array
+    next_stop: Array
+    status: Array
+    counters: Counters
+    control: Control | None
+    noise: Noise | None
+    watch: Watch | None
+
+
+class Outcome(NamedTuple):
+    """One pass of the loop."""
+
+    state: State  # after it, but for next_output
+    move: Move
+    made: Array  # False for a rejected or failed move
+    old: Array  # (q + 1, n, L): a step's coefficients at its start
+    c: Array  # and at its end
