@@ -1,0 +1,1 @@
+"""Derivatives of a solve, of every order and in every mode, through one call."""

@@ -1,0 +1,229 @@
+"""The backward sweep: the transpose of every accepted move, last first.
+
+It differentiates the converged equations of each step, with the step sizes held fixed. Rejected
+steps are not on the tape, and Newton's iterations are not repeated.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtaylor.arrays import at, choose, combine, put
+from jaxtaylor.autodiff.tape import Record, Store, Tape, load_segment, open_store
+from jaxtaylor.methods.weights import shift_matrix
+from jaxtaylor.stepping.context import Context
+from jaxtaylor.stepping.corrector import Corrector
+from jaxtaylor.stepping.equations import Step
+from jaxtaylor.stepping.jumps import jump
+from jaxtaylor.stepping.loop import first_point
+from jaxtaylor.stepping.output import Values, event_time, final_outputs, final_values, output_fraction
+from jaxtaylor.stepping.state import FIRST_EVENT, STEP, Point, State
+from jaxtaylor.stepping.steps import point_after
+
+# The transposed iteration stops at this share of rtol. It has no predictor to start from.
+ADJOINT_SHARE = 0.1
+MAX_ITERATIONS = 100
+
+# An iteration that stops improving below this power of epsilon has met rounding.
+NOISE_EXPONENT = 0.3
+
+Leaves = dict[int, Array]
+
+
+class Sweep(NamedTuple):
+    """Cotangents, part way through the sweep."""
+
+    inputs: Leaves
+    point: Point
+    output_drifts: Array | None
+
+
+def _add(*trees: Any) -> Any:
+    return jax.tree.map(lambda first, *rest: sum(rest, first), *trees)
+
+
+def pull_back(
+    context: Context, forward: Context, moved: Leaves, cotangents: Values, recorded: tuple[Tape, State] | None
+) -> Leaves:
+    """The cotangents of the inputs in `moved`, given those of the results, which have lanes.
+
+    `forward` runs the solve. It has the lanes of `context`, and may have more to steer its steps.
+    """
+    width = context.lanes.width
+
+    def narrow(point: Point) -> Point:
+        return jax.tree.map(lambda x: x[..., :width], point)
+
+    def sweep_segment(carry: tuple[Store, Sweep, Array]) -> tuple[Store, Sweep, Array]:
+        store, sweep, seeded = carry
+        store = load_segment(forward, store)
+        final = store.final
+        sweep = lax.cond(
+            seeded, lambda: sweep, lambda: _seed(context, moved, final, narrow(final.point), cotangents)
+        )
+
+        def back(done: Array, sweep: Sweep) -> Sweep:
+            record = jax.tree.map(lambda rows: at(rows, store.tape.moves - 1 - done), store.tape.records)
+            return _move_back(context, moved, record, sweep, cotangents)
+
+        sweep = lax.fori_loop(jnp.int32(0), store.tape.moves, back, sweep)
+        return store._replace(segment=store.segment - 1, loaded=jnp.bool_(False)), sweep, jnp.bool_(True)
+
+    def beginning(moved: Leaves) -> tuple[Point, Array | None]:
+        moved_context = context.with_leaves(moved)
+        return first_point(moved_context), moved_context.drift_of(lambda inputs: inputs.ts)
+
+    start, pull_start = jax.vjp(beginning, moved)
+    carry = (
+        open_store(forward, width, recorded),
+        jax.tree.map(jnp.zeros_like, Sweep(moved, *start)),
+        jnp.bool_(False),
+    )
+    store, sweep, _ = lax.while_loop(lambda carry: carry[0].segment >= 0, sweep_segment, carry)
+    total = _add(sweep.inputs, pull_start((sweep.point, sweep.output_drifts))[0])
+    return _with_missing_results(context, store.final, cotangents, total)
+
+
+def _with_missing_results(context: Context, final: State, cotangents: Values, total: Leaves) -> Leaves:
+    """NaN if the loss uses a result that was not reached, and exactly zero if it uses none at all."""
+    reached = (jnp.arange(len(cotangents.ys)) < final.next_output) | final_outputs(context, final)
+    parts = [(cotangents.ys, reached[:, None, None]), (cotangents.y_end, True), (cotangents.t_end, True)]
+    if final.watch is not None:
+        parts.append(
+            (cotangents.event_times, (jnp.arange(len(cotangents.event_times)) < final.watch.count)[:, None])
+        )
+    misused = jnp.stack([(~jnp.asarray(there) & (abs(x) > 0)).any() for x, there in parts]).any()
+    used = jnp.stack([(there & (x != 0)).any() for x, there in parts]).any()
+    return jax.tree.map(lambda x: jnp.where(misused, jnp.nan, jnp.where(used, x, 0)), total)
+
+
+def _seed(context: Context, moved: Leaves, final: State, point: Point, cotangents: Values) -> Sweep:
+    def last(moved: Leaves, point: Point) -> tuple[Array, Array, Array]:
+        ys, y_end, t_end = final_values(context.with_leaves(moved), final, point)
+        return jnp.where(final_outputs(context, final)[:, None, None], ys, 0), y_end, t_end
+
+    inputs, point = jax.vjp(last, moved, point)[1](cotangents[:3])
+    shape = (len(context.inputs.ts), context.lanes.width)
+    return Sweep(inputs, point, jnp.zeros(shape, context.inputs.ts.dtype) if context.drifting else None)
+
+
+def _move_back(context: Context, moved: Leaves, record: Record, sweep: Sweep, cotangents: Values) -> Sweep:
+    outputs, output_drifts = _outputs_back(context, moved, record, sweep, cotangents.ys)
+
+    def step_back() -> tuple[Leaves, Point]:
+        return _step_back(context, moved, record, sweep.point, outputs)
+
+    def jump_back() -> tuple[Leaves, Point]:
+        def jumped(moved: Leaves, point: Point) -> tuple[Point, Array]:
+            moved_context = context.with_leaves(moved)
+            return jump(moved_context, record.move, point)[0], event_time(moved_context, record.move, point)
+
+        (_, time), pull = jax.vjp(jumped, moved, record.point)
+        of_time = jnp.zeros_like(time)
+        if cotangents.event_times is not None:
+            logged = (record.move.kind >= FIRST_EVENT) & (record.move.slot < len(cotangents.event_times))
+            of_time = jnp.where(logged, at(cotangents.event_times, record.move.slot), 0)
+        return pull((sweep.point, of_time))
+
+    inputs, point = (
+        lax.cond(record.move.kind == STEP, step_back, jump_back) if context.has_jumps else step_back()
+    )
+    return Sweep(_add(sweep.inputs, inputs), point, output_drifts)
+
+
+class _FromOutputs(NamedTuple):
+    """Cotangents that the outputs within one step leave on it."""
+
+    ends: tuple[Array, Array]
+    drift: Array | None
+    h_drift: Array | None
+
+
+def _outputs_back(
+    context: Context, moved: Leaves, record: Record, sweep: Sweep, of_ys: Array
+) -> tuple[_FromOutputs, Array | None]:
+    step = Step(context, record.move, record.point.drift)
+    old = (
+        step.old_coefficients(record.point.c) if context.drifting else record.c
+    )  # else the outputs are linear
+    primal = _FromOutputs(step.interpolant(old, record.c), step.drift, step.h_drift)
+    drifts = context.drift_of(lambda inputs: inputs.ts)
+
+    def add_output(
+        index: Array, sums: tuple[_FromOutputs, Array | None]
+    ) -> tuple[_FromOutputs, Array | None]:
+        def output(x: _FromOutputs, drift: Array | None) -> Array:
+            theta = output_fraction(context, record.move, index)
+            return replace(step, drift=x.drift).value_at(x.ends, theta, drift, x.h_drift)
+
+        more, of_drift = jax.vjp(output, primal, None if drifts is None else at(drifts, index))[1](
+            at(of_ys, index)
+        )
+        return _add(sums[0], more), None if sums[1] is None else put(sums[1], index, of_drift)
+
+    start = jax.tree.map(jnp.zeros_like, primal), sweep.output_drifts
+    return lax.fori_loop(record.first_output, record.end_output, add_output, start)
+
+
+def _step_back(
+    context: Context, moved: Leaves, record: Record, of_point: Point, outputs: _FromOutputs
+) -> tuple[Leaves, Point]:
+    def step_at(moved: Leaves, point: Point) -> Step:
+        return Step(context.with_leaves(moved), record.move, point.drift)
+
+    def consequences(moved: Leaves, point: Point, old: Array, c: Array) -> tuple[Point, _FromOutputs]:
+        step = step_at(moved, point)
+        return point_after(step, old, c), _FromOutputs(step.interpolant(old, c), step.drift, step.h_drift)
+
+    before = moved, record.point
+    old, pull_old = jax.vjp(lambda moved, point: step_at(moved, point).old_coefficients(point.c), *before)
+    *direct, of_old, of_c = jax.vjp(consequences, *before, old, record.c)[1]((of_point, outputs))
+    if not context.spec.method.implicit:
+        of_old += combine(shift_matrix(len(old) - 1, 1).T, of_c)
+        return _add(tuple(direct), pull_old(of_old))
+
+    _, pull = jax.vjp(
+        lambda moved, point, old, c: step_at(moved, point).residual(old, c), *before, old, record.c
+    )
+    multipliers = _solve_transposed(step_at(*before), record.c, lambda x: pull(x)[-1], of_c)
+    *through_equations, more_of_old, _ = pull(multipliers)
+    return _add(tuple(direct), tuple(through_equations), pull_old(of_old + more_of_old))
+
+
+class _Iterate(NamedTuple):
+    multipliers: Array
+    remainder: Array
+    size: Array  # (L,) of the last correction, relative to the multipliers
+    count: Array
+    done: Array  # (L,)
+
+
+def _solve_transposed(step: Step, c: Array, transposed: Any, of_c: Array) -> Array:
+    """Solve Kᵀμ = -of_c, where K is the step's true Newton matrix, with its factors as preconditioner."""
+    context, corrector = step.context, Corrector(step)
+    settings, epsilon = context.inputs.settings, context.spec.model.layout.epsilon
+    factors = corrector.factor(c)
+    target = ADJOINT_SHARE * settings.rtol if context.spec.adaptive else 4 * epsilon
+    weights = abs(c[0, :, :1]) + settings.atol[:, None] / settings.rtol
+
+    def improve(last: _Iterate) -> _Iterate:
+        correction = corrector.solve.correct_transposed(factors, last.remainder)
+        multipliers = last.multipliers + correction
+        size = abs(correction * weights).sum((0, 1)) / (
+            abs(multipliers * weights).sum((0, 1)) + np.finfo(c.dtype).tiny
+        )
+        rate = size / last.size
+        remaining = jnp.where((rate < 0.5) & (last.count > 0), rate / (1 - rate), 1) * size
+        done = ~(remaining > target) | ((rate > 0.9) & (size < epsilon**NOISE_EXPONENT))
+        return _Iterate(multipliers, of_c + transposed(multipliers), size, last.count + 1, done)
+
+    lanes = c.shape[-1]
+    start = _Iterate(jnp.zeros_like(c), of_c, jnp.ones(lanes, c.dtype), jnp.int32(0), jnp.zeros(lanes, bool))
+    found = lax.while_loop(
+        lambda iterate: ~iterate.done.all() & (iterate.count < MAX_ITERATIONS), improve, start
+    )
+    return choose(found.done, found.multipliers, jnp.nan)

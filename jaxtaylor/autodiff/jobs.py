@@ -1,0 +1,277 @@
+"""The two computations behind every solve and every derivative of one.
+
+`Solve` is the solve, optionally with what its first derivative will need. `Derivative` is the k-th
+derivative of the solve S as a multilinear form, ⟨w, DᵏS(x)[v₁ … vₖ]⟩, with one of its k + 1 slots
+left open. Transposing it opens another slot, and differentiating it adds one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtaylor.autodiff import tape
+from jaxtaylor.autodiff.adjoint import pull_back
+from jaxtaylor.lanes import Directions, Lanes, value
+from jaxtaylor.spec import Inputs, Spec
+from jaxtaylor.stepping.loop import first_state, run
+from jaxtaylor.stepping.output import Report, Values, empty_pieces
+from jaxtaylor.stepping.progress import progress_effects
+from jaxtaylor.stepping.setup import make_context
+from jaxtaylor.stepping.state import Counters
+
+# Up to this many numbers, a derivative in each rides along with the solve, under its own error
+# control. Beyond it a backward sweep is cheaper.
+FEW_INPUTS = 12
+
+Slot = tuple[int, ...]  # positions among the leaves of Values (slot 0) or of Inputs (the others)
+OUTPUT = 0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A Spec, and the structure of the Inputs that go with it."""
+
+    spec: Spec
+    tree: Any
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+
+    def size_of(self, slot: Slot) -> int:
+        return sum(self.leaves[i].size for i in slot)
+
+    @cached_property
+    def results(self) -> tuple[Values, Report]:
+        """Their shapes."""
+        spec, struct = self.spec, jax.ShapeDtypeStruct
+        outputs, time, count = (
+            len(self.tree.unflatten(self.leaves).ts),
+            spec.model.time_dtype,
+            struct((), np.int32),
+        )
+        log = (spec.logged_events,) if spec.model.events else None
+        pieces = jax.eval_shape(lambda: empty_pieces(spec, spec.kept_steps)) if spec.kept_steps else None
+        return (
+            Values(
+                struct((outputs, spec.size), spec.dtype),
+                struct((spec.size,), spec.dtype),
+                struct((), time),
+                log and struct(log, time),
+            ),
+            Report(
+                count,
+                Counters(*[count] * len(Counters._fields)),
+                log and struct(log, np.int32),
+                log and count,
+                pieces,
+            ),
+        )
+
+    @property
+    def value_slot(self) -> Slot:
+        return tuple(range(len(jax.tree.leaves(self.results[0]))))
+
+    def basis(self, slot: Slot) -> Directions:
+        """One direction for each number in these inputs."""
+        return self.split(jnp.eye(self.size_of(slot)), slot)
+
+    def split(self, flat: Array, slot: Slot) -> Directions:
+        """Divide the last axis among these inputs."""
+        parts = jnp.split(flat, np.cumsum([self.leaves[i].size for i in slot])[:-1], -1)
+        return {
+            i: part.reshape(flat.shape[:-1] + self.leaves[i].shape).astype(self.leaves[i].dtype)
+            for i, part in zip(slot, parts, strict=True)
+        }
+
+    def probed(self, lanes: Lanes, slot: Slot) -> Lanes:
+        """Add one random direction in these inputs, whose derivative steers the steps for all of them."""
+        if not self.spec.adaptive:
+            return lanes
+        random, leaves = np.random.default_rng(0), jax.tree.leaves(lanes.inputs)
+        probe = {}
+        for i in slot:
+            x = leaves[i]
+            mix = random.uniform(0.5, 1, x.shape) * random.choice([-1, 1], x.shape)
+            probe[i] = (np.asarray(mix, x.dtype) * jnp.where(jnp.isfinite(x) & (x != 0), abs(x), 1))[None]
+        return Lanes(lanes.inputs, (*lanes.levels, probe))
+
+
+@dataclass(frozen=True)
+class Solve:
+    """Operands: the inputs. Results: the values, the report, and a residual if anything is `moving`."""
+
+    problem: Problem
+    moving: Slot = ()
+
+    @property
+    def effects(self) -> frozenset[Any]:
+        spec = self.problem.spec
+        return spec.model.effects | progress_effects() if spec.progress else spec.model.effects
+
+    @property
+    def has_jacobian(self) -> bool:
+        return self.problem.size_of(self.moving) <= FEW_INPUTS
+
+    @cached_property
+    def residual(self) -> Any:
+        """Its shapes: the Jacobian of each value, or a tape and the last state."""
+        problem = self.problem
+        if not self.moving:
+            return ()
+        if self.has_jacobian:
+            columns = problem.size_of(self.moving)
+            return jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct((*x.shape, columns), x.dtype), problem.results[0]
+            )
+
+        def recorded(inputs: Inputs) -> Any:
+            context = self._recording_context(inputs, jax.default_backend() == "cpu")
+            return tape.empty_tape(context, 1), first_state(context)
+
+        return jax.eval_shape(recorded, problem.tree.unflatten(problem.leaves))
+
+    @property
+    def result_shapes(self) -> list[Any]:
+        return jax.tree.leaves((self.problem.results, self.residual))
+
+    def _recording_context(self, inputs: Inputs, on_cpu: bool) -> Any:
+        return make_context(
+            self.problem.spec, self.problem.probed(Lanes(inputs), self.moving), on_cpu, self.moving
+        )
+
+    def evaluate(self, operands: Sequence[Array], on_cpu: bool) -> list[Array]:
+        problem = self.problem
+        inputs = problem.tree.unflatten(operands)
+        if self.has_jacobian:
+            lanes = Lanes(inputs, (problem.basis(self.moving),) if self.moving else ())
+            finished = run(make_context(problem.spec, lanes, on_cpu))
+            residual = jax.tree.map(lambda x: x[..., 1:], finished.values) if self.moving else ()
+        else:
+            context = self._recording_context(inputs, on_cpu)
+            finished = run(context, tape.write, tape.empty_tape(context, 1))
+            residual = finished.observed, finished.state
+        return jax.tree.leaves((value(finished.values), finished.report, residual))
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """Operands: the inputs, the residual of `source`, then the leaves of each slot but the open one."""
+
+    problem: Problem
+    slots: tuple[Slot, ...]
+    open: int
+    source: Solve | None = None  # first derivatives only
+
+    @property
+    def effects(self) -> frozenset[Any]:
+        return frozenset() if self.is_product else self.problem.spec.model.effects
+
+    @property
+    def is_product(self) -> bool:
+        """Whether it only multiplies by a Jacobian that is already there."""
+        return self.source is not None and self.source.has_jacobian
+
+    @property
+    def result_shapes(self) -> list[Any]:
+        leaves = jax.tree.leaves(self.problem.results[0]) if self.open == OUTPUT else self.problem.leaves
+        return [leaves[i] for i in self.slots[self.open]]
+
+    def unpack(self, operands: Sequence[Any]) -> tuple[list[Any], list[Any], dict[int, dict[int, Any]]]:
+        """The inputs, the residual, and the leaves of each filled slot by position."""
+        supply = iter(operands)
+        inputs = [next(supply) for _ in self.problem.leaves]
+        residual = [next(supply) for _ in jax.tree.leaves(self.source and self.source.residual)]
+        filled = {s: {i: next(supply) for i in slot} for s, slot in enumerate(self.slots) if s != self.open}
+        return inputs, residual, filled
+
+    def evaluate(self, operands: Sequence[Array], on_cpu: bool, stacked: int | None = None) -> list[Array]:
+        """Slot `stacked` holds several directions along a first axis, which the results get too."""
+        problem, wanted = self.problem, self.slots[self.open]
+        leaves, residual_leaves, filled = self.unpack(operands)
+        residual = self.source and jax.tree.structure(self.source.residual).unflatten(residual_leaves)
+        if self.source is not None and self.is_product:
+            if self.open == OUTPUT:
+                return _push(problem, residual, self.source.moving, filled[1], wanted)
+            return _pull(problem, residual, self.source.moving, filled[OUTPUT], wanted)
+
+        spec = replace(problem.spec, progress=False, kept_steps=0)
+        order = sorted(filled.keys() - {OUTPUT}, key=lambda s: s != stacked)
+        levels = tuple(
+            filled[s] if s == stacked else {i: x[None] for i, x in filled[s].items()} for s in order
+        )
+        lanes = Lanes(problem.tree.unflatten(leaves), levels)
+        if self.open != OUTPUT and (self.source is not None or problem.size_of(wanted) > FEW_INPUTS):
+            return self._sweep(spec, lanes, filled[OUTPUT], residual, on_cpu)
+
+        if self.open != OUTPUT:
+            lanes = Lanes(lanes.inputs, (*levels, problem.basis(wanted)))
+        values = run(make_context(spec, lanes, on_cpu)).values
+        single = tuple(range(stacked is not None, len(levels)))
+        derivatives = jax.tree.map(lambda x: lanes.derivative(x).squeeze(single), values)
+        if self.open == OUTPUT:
+            return [jax.tree.leaves(derivatives)[i] for i in wanted]
+
+        def pull(derivatives: Values) -> list[Array]:
+            jacobian = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), derivatives)
+            return _pull(problem, jacobian, wanted, filled[OUTPUT], wanted)
+
+        return pull(derivatives) if stacked is None else jax.vmap(pull)(derivatives)
+
+    def can_stack(self, slot: int) -> bool:
+        """Whether several directions in this slot can share one run."""
+        forward = self.open == OUTPUT or (
+            self.source is None and self.problem.size_of(self.slots[self.open]) <= FEW_INPUTS
+        )
+        return slot != OUTPUT and forward and not self.is_product
+
+    def _sweep(
+        self, spec: Spec, lanes: Lanes, cotangents: dict[int, Array], recorded: Any, on_cpu: bool
+    ) -> list[Array]:
+        problem, wanted = self.problem, self.slots[self.open]
+        moving = wanted if self.source is None else self.source.moving
+        shapes, tree = jax.tree.flatten(problem.results[0])
+        is_top = np.arange(lanes.width) == lanes.width - 1
+        in_top_lane = [
+            jnp.where(is_top, cotangents.get(i, jnp.zeros(x.shape, x.dtype))[..., None], 0)
+            for i, x in enumerate(shapes)
+        ]
+        leaves = jax.tree.leaves(lanes.inputs)
+        pulled = pull_back(
+            make_context(spec, lanes, on_cpu, moving),
+            make_context(spec, problem.probed(lanes, moving), on_cpu, moving),
+            {i: leaves[i] for i in wanted},
+            tree.unflatten(in_top_lane),
+            recorded,
+        )
+        return [pulled[i] for i in wanted]
+
+
+def _push(
+    problem: Problem, jacobian: Values, columns: Slot, tangents: dict[int, Array], wanted: Slot
+) -> list[Array]:
+    """The Jacobian times a direction. A column that the direction does not use may hold NaN."""
+    flat = jnp.concatenate([jnp.ravel(tangents.get(i, jnp.zeros(problem.leaves[i].shape))) for i in columns])
+    blocks = [jax.tree.leaves(jacobian)[i] for i in wanted]
+    return [jnp.where(flat == 0, 0, block * flat.astype(block.dtype)).sum(-1) for block in blocks]
+
+
+def _pull(
+    problem: Problem, jacobian: Values, columns: Slot, cotangents: dict[int, Array], wanted: Slot
+) -> list[Array]:
+    """Cotangents times the Jacobian, which is NaN for results that were not reached.
+
+    A loss that masks such a result still sends back 0 × NaN. So NaN counts as masked there too,
+    and one failed member of a batch cannot spoil the gradient of the others.
+    """
+    total: Any = 0
+    for i, cotangent in cotangents.items():
+        block, weight = jax.tree.leaves(jacobian)[i], cotangent[..., None]
+        masked = (weight == 0) | (jnp.isnan(weight) & jnp.isnan(block).all(-1, keepdims=True))
+        total += jnp.where(masked, 0, block * weight).reshape(prod(cotangent.shape), -1).sum(0)
+    parts = problem.split(total, columns)
+    return [parts[i] for i in wanted]

@@ -1,0 +1,170 @@
+"""The moves of a solve, recorded so that they can be swept backwards in bounded memory.
+
+The tape holds one segment of moves. A solve with more is run again from checkpoints, a segment at
+a time, last first. The checkpoints follow Griewank's binomial schedule.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtaylor.arrays import at, choose, put
+from jaxtaylor.status import RUNNING
+from jaxtaylor.stepping.context import Context
+from jaxtaylor.stepping.loop import first_state, next_move
+from jaxtaylor.stepping.output import is_output_within
+from jaxtaylor.stepping.plan import blank_move
+from jaxtaylor.stepping.state import Move, Outcome, Point, State
+
+# Most solves fit on a tape this long. Clearing it is the only cost that does not follow the steps.
+MAX_MOVES, MIN_MOVES, TAPE_BYTES = 256, 8, 1 << 24
+MAX_CHECKPOINTS, MIN_CHECKPOINTS, CHECKPOINT_BYTES = 64, 6, 1 << 24
+
+_UNKNOWN = 1 << 30
+
+
+class Record(NamedTuple):
+    move: Move
+    point: Point  # before the move
+    c: Array  # the solution of a step's equations
+    first_output: Array
+    end_output: Array
+
+
+class Tape(NamedTuple):
+    records: Record  # a ring, with a spare last row for rejected moves
+    moves: Array
+
+    @property
+    def capacity(self) -> int:
+        return len(self.records.c) - 1
+
+
+def _stack_of(example: Any, rows: int) -> Any:
+    return jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), example)
+
+
+def _affordable(example: Any, budget: int, least: int, most: int) -> int:
+    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(example))
+    return min(max(budget // size, least), most)
+
+
+def empty_tape(context: Context, width: int) -> Tape:
+    """A tape that keeps the first `width` lanes."""
+
+    def example() -> Record:
+        state = first_state(context)
+        point = jax.tree.map(lambda x: x[..., :width], state.point)
+        return Record(blank_move(state), point, point.c, state.next_output, state.next_output)
+
+    record, steps = jax.eval_shape(example), context.spec.steps
+    most = (
+        MAX_MOVES if steps is None or context.inputs.stops is not None else min(steps + MIN_MOVES, MAX_MOVES)
+    )
+    return Tape(_stack_of(record, _affordable(record, TAPE_BYTES, MIN_MOVES, most) + 1), jnp.int32(0))
+
+
+def write(tape: Tape, before: State, outcome: Outcome) -> Tape:
+    width = tape.records.c.shape[-1]
+    point, c = jax.tree.map(lambda x: x[..., :width], (before.point, outcome.c))
+    record = Record(outcome.move, point, c, before.next_output, outcome.state.next_output)
+    row = jnp.where(outcome.made, tape.moves % tape.capacity, tape.capacity)
+    return Tape(
+        jax.tree.map(lambda rows, x: put(rows, row, x), tape.records, record), tape.moves + outcome.made
+    )
+
+
+def _run_moves(context: Context, state: State, tape: Tape, moves: Array) -> tuple[State, Tape]:
+    def advance(carry: tuple[State, Tape]) -> tuple[State, Tape]:
+        before, tape = carry
+        outcome = next_move(context, before)
+        passed = lax.while_loop(
+            lambda i: is_output_within(context, outcome, i), lambda i: i + 1, before.next_output
+        )
+        outcome = outcome._replace(state=outcome.state._replace(next_output=passed))
+        return outcome.state, write(tape, before, outcome)
+
+    start = state, tape._replace(moves=jnp.int32(0))
+    return lax.while_loop(
+        lambda carry: (carry[0].status == RUNNING) & (carry[1].moves < moves), advance, start
+    )
+
+
+class Store(NamedTuple):
+    """The tape and the checkpoints during a backward sweep."""
+
+    tape: Tape
+    loaded: Array  # the tape holds `segment`
+    segment: Array  # the last one not yet swept
+    checkpoints: State  # a stack, with one spare slot on top
+    positions: Array  # the segment that each checkpoint starts
+    top: Array
+    final: State
+    has_final: Array
+
+
+def open_store(context: Context, width: int, recorded: tuple[Tape, State] | None) -> Store:
+    """`recorded` is the tape and the last state of an earlier run. It is used if it holds every move.
+
+    Otherwise it only tells how long the solve is: two compiled copies of the loop can round
+    differently and so choose other steps, and all segments must come from one.
+    """
+    start = first_state(context)
+    slots = _affordable(start, CHECKPOINT_BYTES, MIN_CHECKPOINTS, MAX_CHECKPOINTS) + 1
+    checkpoints = jax.tree.map(lambda rows, x: put(rows, 0, x), _stack_of(start, slots), start)
+    if recorded is None:
+        tape, final, whole, segment = empty_tape(context, width), start, jnp.bool_(False), jnp.int32(_UNKNOWN)
+    else:
+        tape, final = recorded
+        whole, segment = tape.moves <= tape.capacity, jnp.maximum(tape.moves - 1, 0) // tape.capacity
+    return Store(tape, whole, segment, checkpoints, jnp.zeros(slots, jnp.int32), jnp.int32(0), final, whole)
+
+
+def _stride(segments: Array, free: Array) -> Array:
+    """How far to run before the next checkpoint, to reverse so many segments with so many slots."""
+    free, wanted = free.astype(jnp.float32), segments.astype(jnp.float32)
+
+    def one_more_repeat(counts: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        repeats, reach, rest = counts
+        rest = jnp.round(rest * (free + repeats + 1) / (repeats + 1))
+        return repeats + 1, reach + rest, rest
+
+    one = jnp.float32(1)
+    *_, rest = lax.while_loop(lambda counts: counts[1] < wanted, one_more_repeat, (one - 1, one, one))
+    return jnp.maximum(segments - jnp.minimum(rest, wanted).astype(jnp.int32), 1)
+
+
+def load_segment(context: Context, store: Store) -> Store:
+    """Put `store.segment` on the tape, finding out first, if need be, which segment is the last."""
+    capacity, spare = store.tape.capacity, len(store.positions) - 1
+
+    def run_on(store: Store) -> Store:
+        top = lax.while_loop(
+            lambda top: at(store.positions, top) > store.segment, lambda top: top - 1, store.top
+        )
+        position, counting = at(store.positions, top), store.segment == _UNKNOWN
+        stride = _stride(
+            jnp.where(counting, 1, store.segment - position + 1), jnp.maximum(spare - 1 - top, 0)
+        )
+        start = jax.tree.map(lambda rows: at(rows, top), store.checkpoints)
+        state, tape = _run_moves(context, start, store.tape, jnp.where(counting, _UNKNOWN, stride * capacity))
+
+        ended = ~store.has_final & (state.status != RUNNING)
+        loaded = ended | (store.has_final & (position == store.segment))
+        whole_segments = jnp.maximum(tape.moves - 1, 0) // capacity
+        overran = ~loaded & (position == store.segment)
+        slot = jnp.minimum(top + 1, spare)
+        return Store(
+            tape=tape._replace(moves=tape.moves - whole_segments * capacity),
+            loaded=loaded,
+            segment=jnp.where(ended, position + whole_segments, jnp.where(overran, _UNKNOWN, store.segment)),
+            checkpoints=jax.tree.map(lambda rows, x: put(rows, slot, x), store.checkpoints, state),
+            positions=put(store.positions, slot, jnp.where(ended, _UNKNOWN, position + stride)),
+            top=slot,
+            final=choose(ended, state, store.final),
+            has_final=store.has_final | ended,
+        )
+
+    return lax.while_loop(lambda store: ~store.loaded, run_on, store)
