@@ -1,1 +1,36 @@
-"""A fast, differentiable stiff ODE solver for JAX."""
+"""A fast, differentiable stiff ODE solver for JAX, built on implicit Taylor methods."""
+
+from jaxtaylor import plot, problems
+from jaxtaylor.ensemble import ensemble
+from jaxtaylor.linalg.structure import Banded, Sparse
+from jaxtaylor.methods.family import AET, AIT, ET, IT, Method, PadeAIT
+from jaxtaylor.methods.stability import stability
+from jaxtaylor.solution import Solution, SolveError, SolveWarning, Stats
+from jaxtaylor.solve import solve
+from jaxtaylor.status import Status
+from jaxtaylor.step import StepInfo, step
+from jaxtaylor.tracing.model import Event
+
+__all__ = [
+    "AET",
+    "AIT",
+    "ET",
+    "IT",
+    "Banded",
+    "Event",
+    "Method",
+    "PadeAIT",
+    "Solution",
+    "SolveError",
+    "SolveWarning",
+    "Sparse",
+    "Stats",
+    "Status",
+    "StepInfo",
+    "ensemble",
+    "plot",
+    "problems",
+    "solve",
+    "stability",
+    "step",
+]

@@ -1,0 +1,123 @@
+"""`jax.vmap` for batches too large for one pass, or for one device."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxtaylor.arguments import check_count
+from jaxtaylor.progress import Bar
+from jaxtaylor.tracing.function import TracedFunction, trace
+
+# A CPU solves members one at a time, so a small chunk loses nothing. An accelerator needs width.
+CPU_CHUNK, ACCELERATOR_CHUNK = 256, 16384
+
+_bar = Bar("ensemble")
+
+
+def ensemble(
+    fn: Callable[[Any], Any],
+    batch: Any,
+    *,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Any:
+    """`jax.vmap(fn)(batch)`, in chunks, and spread over the devices of a mesh.
+
+    Beyond the batch and the results, memory holds one chunk on each device. That is true of
+    derivatives too: the backward pass solves each chunk again. Devices do not communicate while
+    they solve.
+
+    Args:
+        fn: A function of one member. It may close over values that are being differentiated.
+        batch: Any pytree of arrays that share their leading axis, of any length.
+        chunk_size: The most members that a device takes at once.
+        mesh: The members are divided among all its devices, whatever its axes. By default one
+            device takes them all.
+        progress: Show a bar on standard error.
+
+    Returns:
+        The results of fn, stacked along a leading axis.
+
+    Example:
+        >>> decay = lambda k: jt.solve(lambda t, y, k: -k * y, 1.0, [0.0, 1.0], k).y_end
+        >>> jt.ensemble(decay, jnp.linspace(0.0, 2.0, 1000)).shape
+        (1000,)
+    """
+    leaves, tree = jax.tree.flatten(batch)
+    leaves = [x if isinstance(x, jax.Array) else np.asarray(x) for x in leaves]
+    if len({x.shape[:1] for x in leaves}) != 1 or leaves[0].ndim == 0:
+        shapes = [x.shape for x in leaves[:8]]
+        raise ValueError(f"batch must hold arrays that share their leading axis; their shapes are {shapes}.")
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError("mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), 'members').")
+    if chunk_size is None:
+        chunk_size = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
+
+    members = [jax.ShapeDtypeStruct(x.shape[1:], jax.typeof(x).dtype) for x in leaves]
+    traced, captured = trace(lambda *member: fn(tree.unflatten(member)), *members)
+    return _run(traced, check_count(chunk_size, "chunk_size"), mesh, bool(progress), captured, leaves)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _run(
+    fn: TracedFunction, chunk_size: int, mesh: Mesh | None, progress: bool, captured: Any, leaves: list[Array]
+) -> Any:
+    if len(leaves[0]) == 0:
+        return jax.vmap(partial(fn, captured))(*leaves)
+    if mesh is None:
+        return _in_chunks(fn, chunk_size, progress, (), captured, leaves)
+
+    def sharded(captured: Any, leaves: list[Array]) -> Any:
+        members = PartitionSpec(mesh.axis_names)
+        return jax.shard_map(
+            partial(_in_chunks, fn, chunk_size, progress, mesh.axis_names),
+            mesh=mesh,
+            in_specs=(PartitionSpec(), members),
+            out_specs=members,
+            check_vma=False,
+        )(captured, leaves)
+
+    size = len(leaves[0])
+    results = sharded(captured, [_padded(x, -(-size // mesh.size) * mesh.size) for x in leaves])
+    return jax.tree.map(lambda x: x[:size], results)
+
+
+def _padded(x: Array, length: int) -> Array:
+    """Repeat the last member: a made-up one might never finish."""
+    return jnp.concatenate([x, jnp.broadcast_to(x[-1:], (length - len(x), *x.shape[1:]))])
+
+
+def _in_chunks(
+    fn: TracedFunction,
+    chunk_size: int,
+    progress: bool,
+    axes: tuple[Any, ...],
+    captured: Any,
+    leaves: list[Array],
+) -> Any:
+    size = len(leaves[0])
+    chunks = -(-size // chunk_size)
+    height = -(-size // chunks)
+
+    def one_chunk(work: tuple[Array, list[Array]]) -> Any:
+        done, members = work
+        results = jax.checkpoint(jax.vmap(partial(fn, captured)), prevent_cse=False)(*members)
+        if progress:
+            jax.debug.callback(_show, done, chunks, lax.axis_index(axes) if axes else 0)
+        return results
+
+    divided = [_padded(x, chunks * height).reshape(chunks, height, *x.shape[1:]) for x in leaves]
+    results = lax.map(one_chunk, (jnp.arange(1, chunks + 1), divided))
+    return jax.tree.map(lambda x: x.reshape(chunks * height, *x.shape[2:])[:size], results)
+
+
+def _show(done: Any, chunks: Any, device: Any) -> None:
+    if device == 0:
+        _bar.show(int(done) / int(chunks), f"chunk {done} of {chunks}", final=bool(done == chunks))

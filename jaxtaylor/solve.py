@@ -1,0 +1,236 @@
+"""The entry point: check the input, trace the model, run the loop, build the Solution."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxtaylor import arguments
+from jaxtaylor.arrays import is_concrete
+from jaxtaylor.autodiff.primitive import integrate
+from jaxtaylor.dense import Interpolant, default_room
+from jaxtaylor.linalg.structure import Banded, Sparse
+from jaxtaylor.mass import describe_mass
+from jaxtaylor.methods.family import Method, PadeAIT, check_method
+from jaxtaylor.methods.taylor_mode import exact_coefficients
+from jaxtaylor.solution import Outcome, Solution, SolveWarning, Stats
+from jaxtaylor.spec import Inputs, Spec
+from jaxtaylor.status import Status
+from jaxtaylor.stepping.setup import shifted_solver
+from jaxtaylor.tracing.layout import Layout, describe_state
+from jaxtaylor.tracing.model import Event, trace_model
+
+# Differences of high order amplify rounding more than float32 can spare.
+DOUBLE_METHOD, SINGLE_METHOD = PadeAIT(9), PadeAIT(5)
+
+
+def solve(
+    f: Callable[[Any, Any, Any], Any],
+    y0: Any,
+    ts: Any,
+    args: Any = None,
+    *,
+    t0: ArrayLike | None = None,
+    method: Method | None = None,
+    rtol: ArrayLike | None = None,
+    atol: Any = None,
+    steps: int | None = None,
+    dt0: ArrayLike | None = None,
+    dtmax: ArrayLike | None = None,
+    max_steps: int = 1_000_000,
+    stops: Any = None,
+    at_stop: Callable[[Any, Any, Any, Any], Any] | None = None,
+    events: Event | Sequence[Event] = (),
+    max_events: int = 1000,
+    mass: Any = None,
+    jacobian: Banded | Sparse | None = None,
+    dense: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Solve M y' = f(t, y, args) from y0, and return the states at the times ts.
+
+    It works under `jit`, `vmap` and derivatives of any mode and order, with no option set.
+
+    Args:
+        f: The right-hand side `f(t, y, args)`: any JAX function. Values that it closes over are
+            differentiable too.
+        y0: Any pytree of scalars or arrays, real or complex. A list of numbers counts as one array.
+            Integers become floats; otherwise the dtype is kept.
+        ts: Output times, monotone in either direction; repeats are allowed. The solve ends at `ts[-1]`.
+        args: Any pytree, passed to every function. Floats and arrays are traced; other leaves
+            (Python ints, strings, functions) pass through as they are.
+        t0: The time of `y0`. By default `ts[0]`.
+        method: By default `PadeAIT(9)`, or `PadeAIT(5)` in float32.
+        rtol: The relative tolerance of a step: by default 1e-6, or 1e-4 in float32.
+        atol: The absolute tolerance, a scalar or like `y0`: by default 1e-9, or 1e-6 in float32.
+            Set it below the smallest value that matters.
+        steps: Take this many equal steps, with no error control. By default the step size adapts.
+        dt0: The length of the first attempt. By default it is guessed from f.
+        dtmax: The longest step.
+        max_steps: Fail after this many steps, accepted or rejected. It costs no time or memory.
+        stops: Times at which f or the state jumps, in any order. Those outside the span are ignored.
+        at_stop: `at_stop(i, t, y, args)` returns the state after `stops[i]`. An output at a stop is
+            the value after it.
+        events: An `Event`, or several.
+        max_events: How many firings the solution lists. The solve goes on beyond that.
+        mass: A constant matrix M, or its diagonal, acting on the flattened state. It may be singular,
+            for a DAE of index 1; `y0` is then made consistent.
+        jacobian: The structure of ∂f/∂y for a large system: `Banded` or `Sparse`.
+        dense: Keep the interpolant, for `Solution.evaluate`.
+        progress: Show a bar on standard error.
+
+    Returns:
+        A `Solution`. A numerical failure never raises: `success` is false, outputs that were not
+        reached are NaN, and a call outside `jit` and `vmap` issues a `SolveWarning`.
+
+    Raises:
+        ValueError: For a mistake in the call that is visible at trace time.
+        TypeError: Likewise.
+
+    Example:
+        >>> sol = jt.solve(lambda t, y, k: -k * y, 1.0, [0.0, 1.0], 2.0)
+        >>> round(float(sol.ys[-1]), 5)
+        0.13534
+    """
+    layout, leaves = describe_state(y0)
+    arguments.check_state(leaves)
+    if at_stop is not None and stops is None:
+        raise ValueError("at_stop is called at each of the stops, but stops was not given.")
+    ts, t0, stops, time_dtype = arguments.check_times(ts, t0, stops, layout)
+    if steps is not None and not (dt0 is None and dtmax is None):
+        raise ValueError("steps fixes the step size, so dt0 and dtmax cannot be given with it.")
+    events = _check_events(events)
+    _check_jacobian(jacobian, layout)
+    mass_form, mass = (None, None) if mass is None else describe_mass(mass, layout, jacobian is not None)
+    model, parameters = trace_model(f, at_stop, events, args, layout, time_dtype)
+    default = DOUBLE_METHOD if layout.epsilon == np.finfo(np.float64).eps else SINGLE_METHOD
+    max_events = arguments.check_count(max_events, "max_events")
+
+    spec = Spec(
+        model=model,
+        method=default if method is None else check_method(method),
+        steps=None if steps is None else arguments.check_count(steps, "steps"),
+        jacobian=jacobian,
+        mass=mass_form,
+        logged_events=max_events if any(event.action for event in events) else len(events),
+        kept_steps=0,
+        progress=bool(progress),
+    )
+    _check_method_suits(spec, is_concrete(mass))
+    given = arguments.Arguments(
+        leaves,
+        ts,
+        t0,
+        *arguments.check_tolerances(rtol, atol, layout),
+        arguments.check_step_length(dt0, "dt0"),
+        arguments.check_step_length(dtmax, "dtmax"),
+        arguments.check_count(max_steps, "max_steps") if is_concrete(max_steps) else max_steps,
+        stops,
+        mass,
+        parameters,
+    )
+    solution = _solve_dense(spec, given) if dense else _solve(spec, given)
+    warn_if_failed(solution)
+    return solution
+
+
+def _check_events(events: Any) -> tuple[Event, ...]:
+    events = tuple(events) if isinstance(events, list | tuple) else () if events is None else (events,)
+    if not all(isinstance(event, Event) for event in events):
+        raise TypeError(
+            "events must be a jt.Event or a list of them. Wrap a condition as jt.Event(condition)."
+        )
+    return events
+
+
+def _check_jacobian(jacobian: Any, layout: Layout) -> None:
+    if jacobian is not None and not isinstance(jacobian, Banded | Sparse):
+        raise TypeError(
+            "jacobian declares a structure: jt.Banded(lower, upper), jt.Sparse(pattern) or jt.Sparse(). "
+            "Its values always come from differentiating f."
+        )
+    if isinstance(jacobian, Sparse) and jacobian.pattern is not None:
+        count = layout.owners[-1] + 1
+        if jacobian.pattern.shape != (count, count):
+            raise ValueError(
+                f"The pattern in jacobian has shape {jacobian.pattern.shape}, but y0 holds {count} numbers."
+            )
+
+
+def _check_method_suits(spec: Spec, mass_is_known: bool) -> None:
+    if spec.mass is not None and spec.inverts_mass and mass_is_known and not spec.mass.known_regular:
+        raise ValueError(
+            f"mass is singular, and {spec.method} needs its inverse. For a DAE use an implicit method "
+            "with the factored Newton solve, such as the default."
+        )
+    if spec.jacobian is not None and spec.uses_schur:
+        raise ValueError(
+            "newton='schur' forms dense matrices, so it cannot use jacobian. Pass newton='factored'."
+        )
+
+
+def warn_if_failed(outcome: Outcome) -> None:
+    """Warn the caller's caller, if the outcome is known now and is not what was asked for."""
+    if not is_concrete(outcome._code):
+        return
+    if outcome.status > Status.EVENT:
+        warnings.warn(outcome.message, SolveWarning, stacklevel=3)
+    elif noisy := int(outcome.stats.noise_limited):
+        warnings.warn(
+            f"Rounding noise in f was far above the tolerance on {noisy} steps, so the result is only as "
+            "accurate as that noise allows. Loosen the tolerances, or rewrite f so that less cancels.",
+            SolveWarning,
+            stacklevel=3,
+        )
+
+
+def _solve_dense(spec: Spec, given: arguments.Arguments) -> Solution:
+    plain_grid = spec.steps is not None and given.stops is None and not spec.model.events
+    room = spec.steps if spec.steps and plain_grid else default_room(spec)
+    solution = _solve(replace(spec, kept_steps=room), given)
+    known = is_concrete(solution.stats.steps)
+    while known and solution.stats.steps > room:
+        room = 1 << int(solution.stats.steps).bit_length()
+        solution = _solve(replace(spec, kept_steps=room), given)
+    assert solution._interpolant is not None
+    return replace(solution, _interpolant=replace(solution._interpolant, complete=known or plain_grid))
+
+
+def _refuse_early(spec: Spec, inputs: Inputs) -> None:
+    """Raise now what would otherwise surface only when the loop is compiled."""
+    shifted_solver(spec, jax.default_backend() == "cpu")
+    if spec.method.exact:
+
+        def series(inputs: Inputs) -> Any:
+            c = jax.numpy.stack([inputs.y0] * min(spec.scheme.degree, 2))
+            return exact_coefficients(partial(spec.model.f, inputs.parameters), inputs.t0, inputs.t0, c)
+
+        jax.eval_shape(series, inputs)
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve(spec: Spec, given: arguments.Arguments) -> Solution:
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        inputs = arguments.prepare(spec, given)
+        _refuse_early(spec, inputs)
+        values, report = integrate(spec, inputs)
+    steps, layout = report.counters.steps, spec.model.layout
+    return Solution(
+        t_end=values.t_end,
+        success=report.status <= int(Status.EVENT),
+        stats=Stats(*report.counters),
+        _code=report.status,
+        ts=inputs.ts,
+        ys=layout.unflatten(values.ys),
+        y_end=layout.unflatten(values.y_end),
+        event_times=values.event_times,
+        event_indices=report.event_indices,
+        event_count=report.event_count,
+        _interpolant=report.pieces
+        and Interpolant(report.pieces, steps, values.t_end, values.y_end, report.status, inputs, spec, False),
+    )
