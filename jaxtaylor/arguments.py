@@ -97,8 +97,9 @@ def check_times(ts: Any, t0: Any, stops: Any, layout: Layout) -> tuple[Any, Any,
             dtype = canonical(np.float64)
             if dtype != np.float64:
                 raise ValueError(
-                    f"float32 cannot tell the times in ts apart, so far from zero (t = {times[0]:.10g}). Count time "
-                    "from the start of the solve, or enable float64: jax.config.update('jax_enable_x64', True)."
+                    f"float32 cannot tell the times in ts apart, so far from zero (t = {times[0]:.10g}). "
+                    "Count time from the start of the solve, or enable float64: "
+                    "jax.config.update('jax_enable_x64', True)."
                 )
     return ts, t0, stops, dtype
 
@@ -120,7 +121,7 @@ def check_tolerances(rtol: Any, atol: Any, layout: Layout) -> tuple[Any, Any]:
     rtol = (1e-4 if single else 1e-6) if rtol is None else rtol
     atol = (1e-6 if single else 1e-9) if atol is None else atol
     rtol = _real(rtol, "rtol", 0, "a scalar (only atol may differ between components)")
-    if jax.tree.structure(atol).num_nodes == 1 and np.ndim(atol) == 0:
+    if jax.tree_util.all_leaves([atol]) and np.ndim(atol) == 0:
         atol = _real(atol, "atol", 0, "a scalar")
     else:
         atol = [as_array(leaf, "atol") for leaf in layout.leaves_like_state(atol, "atol")]

@@ -71,7 +71,9 @@ def _look_up(stored: Interpolant, ts: Array) -> Array:
         index = jnp.maximum(jnp.searchsorted(starts, direction * t, side="right") - 1, 0)
         piece = jax.tree.map(lambda rows: rows[index], pieces)
         theta = piece.start.until(t) / jnp.where(piece.h == 0, 1, piece.h)
-        y = interpolate(*piece.ends, theta + lax.stop_gradient(jnp.clip(theta, 0, 1) - theta))
+        y = interpolate(
+            piece.ends[0], piece.ends[1], theta + lax.stop_gradient(jnp.clip(theta, 0, 1) - theta)
+        )
         # The last state is the one after any jump there; the slope is still that of the last step.
         return jnp.where(t == stored.t_end, y - lax.stop_gradient(y) + stored.y_end, y)
 
@@ -129,7 +131,7 @@ def _evaluate_jvp(
     if moved:
 
         def solved(moved: dict[int, Array]) -> Array:
-            inputs = tree.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+            inputs = jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
             return _in_time(lambda ts: _solve_again(replace(stored, inputs=inputs), ts, reached), ts, order)
 
         change += jnp.where(

@@ -61,7 +61,7 @@ def ensemble(
         chunk_size = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
 
     members = [jax.ShapeDtypeStruct(x.shape[1:], jax.typeof(x).dtype) for x in leaves]
-    traced, captured = trace(lambda *member: fn(tree.unflatten(member)), *members)
+    traced, captured = trace(lambda *member: fn(jax.tree.unflatten(tree, member)), *members)
     return _run(traced, check_count(chunk_size, "chunk_size"), mesh, bool(progress), captured, leaves)
 
 

@@ -39,7 +39,9 @@ class Lanes:
 
     def replace_leaves(self, moved: dict[int, Array]) -> "Lanes":
         leaves, tree = jax.tree.flatten(self.inputs)
-        return Lanes(tree.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]), self.levels)
+        return Lanes(
+            jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]), self.levels
+        )
 
     def lift(self, function: Callable[..., Any], *operands: Any) -> Any:
         """Apply `function(inputs, *operands)` to operands that have lanes; its results get lanes too."""

@@ -48,7 +48,7 @@ class Inputs(NamedTuple):
     def positions(self, *fields: str) -> frozenset[int]:
         """Where the leaves of these fields are among the leaves of the whole."""
         leaves, tree = jax.tree.flatten(self)
-        numbered = tree.unflatten(range(len(leaves)))
+        numbered = jax.tree.unflatten(tree, range(len(leaves)))
         return frozenset(jax.tree.leaves([getattr(numbered, field) for field in fields]))
 
 

@@ -59,7 +59,7 @@ def step(
         origin, args = origin_and_args
         return f(origin + elapsed.astype(jnp.result_type(origin)), y, args)
 
-    origin = t * 1.0
+    origin: Any = t * 1.0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SolveWarning)
         solution = solve(from_t, y, [h], (origin, args), t0=0.0, method=check_method(method), steps=1)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtaylor.arrays import at, choose, combine, put
+from jaxtaylor.arrays import at, combine, put
 from jaxtaylor.autodiff.tape import Record, Store, Tape, load_segment, open_store
 from jaxtaylor.methods.weights import shift_matrix
 from jaxtaylor.stepping.context import Context
@@ -94,7 +94,7 @@ def _with_missing_results(context: Context, final: State, cotangents: Values, to
     parts = [(cotangents.ys, reached[:, None, None]), (cotangents.y_end, True), (cotangents.t_end, True)]
     if final.watch is not None:
         parts.append(
-            (cotangents.event_times, (jnp.arange(len(cotangents.event_times)) < final.watch.count)[:, None])
+            (cotangents.event_times, (jnp.arange(len(cotangents.event_times)) < final.watch.firings)[:, None])
         )
     misused = jnp.stack([(~jnp.asarray(there) & (abs(x) > 0)).any() for x, there in parts]).any()
     used = jnp.stack([(there & (x != 0)).any() for x, there in parts]).any()
@@ -198,7 +198,7 @@ class _Iterate(NamedTuple):
     multipliers: Array
     remainder: Array
     size: Array  # (L,) of the last correction, relative to the multipliers
-    count: Array
+    iterations: Array
     done: Array  # (L,)
 
 
@@ -217,13 +217,13 @@ def _solve_transposed(step: Step, c: Array, transposed: Any, of_c: Array) -> Arr
             abs(multipliers * weights).sum((0, 1)) + np.finfo(c.dtype).tiny
         )
         rate = size / last.size
-        remaining = jnp.where((rate < 0.5) & (last.count > 0), rate / (1 - rate), 1) * size
+        remaining = jnp.where((rate < 0.5) & (last.iterations > 0), rate / (1 - rate), 1) * size
         done = ~(remaining > target) | ((rate > 0.9) & (size < epsilon**NOISE_EXPONENT))
-        return _Iterate(multipliers, of_c + transposed(multipliers), size, last.count + 1, done)
+        return _Iterate(multipliers, of_c + transposed(multipliers), size, last.iterations + 1, done)
 
     lanes = c.shape[-1]
     start = _Iterate(jnp.zeros_like(c), of_c, jnp.ones(lanes, c.dtype), jnp.int32(0), jnp.zeros(lanes, bool))
     found = lax.while_loop(
-        lambda iterate: ~iterate.done.all() & (iterate.count < MAX_ITERATIONS), improve, start
+        lambda iterate: ~iterate.done.all() & (iterate.iterations < MAX_ITERATIONS), improve, start
     )
-    return choose(found.done, found.multipliers, jnp.nan)
+    return jnp.where(found.done, found.multipliers, jnp.nan)

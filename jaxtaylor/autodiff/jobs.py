@@ -48,7 +48,8 @@ class Problem:
     @cached_property
     def results(self) -> tuple[Values, Report]:
         """Their shapes."""
-        spec, struct = self.spec, jax.ShapeDtypeStruct
+        spec = self.spec
+        struct: Any = jax.ShapeDtypeStruct
         outputs, time, count = (
             len(self.tree.unflatten(self.leaves).ts),
             spec.model.time_dtype,
@@ -93,7 +94,7 @@ class Problem:
         if not self.spec.adaptive:
             return lanes
         random, leaves = np.random.default_rng(0), jax.tree.leaves(lanes.inputs)
-        probe = {}
+        probe: dict[int, Any] = {}
         for i in slot:
             x = leaves[i]
             mix = random.uniform(0.5, 1, x.shape) * random.choice([-1, 1], x.shape)
@@ -193,7 +194,9 @@ class Derivative:
         """Slot `stacked` holds several directions along a first axis, which the results get too."""
         problem, wanted = self.problem, self.slots[self.open]
         leaves, residual_leaves, filled = self.unpack(operands)
-        residual = self.source and jax.tree.structure(self.source.residual).unflatten(residual_leaves)
+        residual: Any = self.source and jax.tree.unflatten(
+            jax.tree.structure(self.source.residual), residual_leaves
+        )
         if self.source is not None and self.is_product:
             if self.open == OUTPUT:
                 return _push(problem, residual, self.source.moving, filled[1], wanted)
@@ -245,7 +248,7 @@ class Derivative:
             make_context(spec, lanes, on_cpu, moving),
             make_context(spec, problem.probed(lanes, moving), on_cpu, moving),
             {i: leaves[i] for i in wanted},
-            tree.unflatten(in_top_lane),
+            jax.tree.unflatten(tree, in_top_lane),
             recorded,
         )
         return [pulled[i] for i in wanted]

@@ -28,7 +28,7 @@ def integrate(spec: Spec, inputs: Inputs) -> tuple[Values, Report]:
     """Solve, under any JAX transformation."""
     leaves, tree = jax.tree.flatten(inputs)
     problem = Problem(spec, tree, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
-    return jax.tree.structure(problem.results).unflatten(_bind(Solve(problem), leaves))
+    return jax.tree.unflatten(jax.tree.structure(problem.results), _bind(Solve(problem), leaves))
 
 
 def _varying(aval: Any) -> frozenset[Any]:

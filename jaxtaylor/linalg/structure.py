@@ -48,6 +48,10 @@ class Sparse:
         matrix = self.pattern
         self._key = None if matrix is None else (matrix.indptr.tobytes(), matrix.indices.tobytes())
 
+    def entries(self, size: int) -> scipy.sparse.csr_array | None:
+        """The pattern, if one was given."""
+        return self.pattern
+
     def __hash__(self) -> int:
         return hash(self._key)
 

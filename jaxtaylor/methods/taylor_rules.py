@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 
-def _degrees(u: Array) -> np.ndarray:
+def _degrees(u: Array) -> Any:
     """0, 1, ..., q-1, in u's real dtype and shaped to broadcast against it."""
     return np.arange(len(u), dtype=jnp.finfo(u.dtype).dtype).reshape(-1, *[1] * (u.ndim - 1))
 

@@ -1,7 +1,7 @@
 """Newton's iteration for an adaptive step, which gives up early because a shorter step is the cure."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,13 +22,13 @@ FIRST_MARGIN = 0.1
 class Iterate(NamedTuple):
     c: Array
     size: Array  # (lanes,) of the last correction, where 1 is the tolerance
-    count: Array
+    iterations: Array
     converged: Array  # (lanes,)
     go_on: Array
 
 
 def iterate_to_tolerance(
-    correct: Callable[[Array], Array], guess: Array, weights: Array, ignored: Array
+    correct: Callable[[Array], Array], guess: Array, weights: Any, ignored: Array
 ) -> Iterate:
     """Add `correct(c)` to c until what is left, times `weights`, has a root mean square below 1.
 
@@ -41,10 +41,10 @@ def iterate_to_tolerance(
         size = jnp.sqrt(jnp.square(correction * weights).sum((0, 1)) / guess.shape[1])
         rate = size / last.size
         remaining = jnp.where(rate < 0.5, rate / (1 - rate), 1) * size
-        converged = ignored | jnp.where(last.count == 0, size < FIRST_MARGIN, remaining < 1)
-        limit = jnp.where(last.count >= GROWING_ITERATIONS, 1, RUNAWAY)
+        converged = ignored | jnp.where(last.iterations == 0, size < FIRST_MARGIN, remaining < 1)
+        limit = jnp.where(last.iterations >= GROWING_ITERATIONS, 1, RUNAWAY)
         hopeful = converged | (rate < limit)
-        count = last.count + 1
+        count = last.iterations + 1
         go_on = ~converged.all() & hopeful.all() & (count < MAX_ITERATIONS)
         return Iterate(last.c + correction, size, count, converged, go_on)
 

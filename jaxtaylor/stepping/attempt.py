@@ -124,14 +124,14 @@ def _implicit_adaptive(step: Step, state: State) -> Attempt:
         _largest(residual / (scale + floor)),
         level,
         (level.level > NOISE_LIMITED * scale)[:, 0].any(),
-        found.count,
-        1 + found.count * context.spec.uses_schur,
-        found.count * step.scheme.evaluations + measuring * 2 * len(noise.WINDOW_NODES),
+        found.iterations,
+        1 + found.iterations * context.spec.uses_schur,
+        found.iterations * step.scheme.evaluations + measuring * 2 * len(noise.WINDOW_NODES),
     )
 
 
 def _implicit_fixed(step: Step, state: State) -> Attempt:
-    old, expanded = step.carried(state.point.c), 0
+    old, expanded = step.carried(state.point.c), jnp.bool_(False)
     if step.scheme.two_sided:
         last = old
 
@@ -182,7 +182,7 @@ def _is_usable(step: Step, series: Array) -> Array:
             * jax.jvp(lambda y: step.slope(context.inputs, t, y, explicit=True), (y,), (series[-1],))[1]
         )
 
-    def norm(x: Array) -> Array:
+    def norm(x: Any) -> Array:
         return abs(x).max()
 
     here, there = pushed(series[0]), pushed(series.sum(0))

@@ -90,7 +90,7 @@ class Step:
     def sample(self, offsets: Any, states: Array, explicit: bool = False) -> Array:
         """f at fractions (N,) of the step and at states (N, n, L)."""
 
-        def at_nodes(inputs: Inputs, states: Array, drift: Array | None, dh: Array | None) -> Array:
+        def at_nodes(inputs: Inputs, states: Array, drift: Any, dh: Any) -> Array:
             times = self.times(offsets) if dh is None else self.times(offsets) + drift + offsets * dh
             return jax.vmap(lambda t, y: self.slope(inputs, t, y, explicit))(times, states)
 
@@ -99,7 +99,7 @@ class Step:
         )
 
     def _exact_rates(self, c: Array, where: int) -> Array:
-        def series(inputs: Inputs, c: Array, drift: Array | None, dh: Array | None) -> Array:
+        def series(inputs: Inputs, c: Array, drift: Any, dh: Any) -> Array:
             t = add_drift(self.times(where), None if dh is None else drift + where * dh)
             return exact_coefficients(lambda t, y: self.slope(inputs, t, y), t, add_drift(self.move.h, dh), c)
 

@@ -41,7 +41,7 @@ def make_jump(context: Context, state: State, kind: Array) -> Outcome:
     after, before = nudge(t, jnp.where(span == 0, 1, span)), nudge(t, -span)
     move = blank_move(state)._replace(
         kind=kind,
-        slot=state.next_stop if watch is None else jnp.where(is_event, watch.count, state.next_stop),
+        slot=state.next_stop if watch is None else jnp.where(is_event, watch.firings, state.next_stop),
         earliest=jnp.where((kind == BEGIN) & _at_stop(context, state), before, after),
         latest=after,
     )
@@ -54,7 +54,7 @@ def make_jump(context: Context, state: State, kind: Array) -> Outcome:
         ends = jnp.array([event.action is None for event in context.spec.model.events])
         watch = watch._replace(
             pending=watch.pending & ~acted,
-            count=watch.count + is_event,
+            firings=watch.firings + is_event,
             ended=watch.ended | (acted & ends).any(),
         )
     control = state.control and state.control._replace(h=state.control.opening, just_failed=jnp.bool_(False))
@@ -138,7 +138,8 @@ def _series(context: Context, inputs: Inputs, t: Array, y: Array) -> list[Array]
     def differentiated(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
         return lambda t, y: jax.jvp(function, (t, y), (jnp.ones_like(t), velocity(t, y)))[1]
 
-    rows, derivative = [y], velocity
+    rows = [y]
+    derivative: Callable[[Array, Array], Array] = velocity
     for k in range(1, context.depth + 1):
         # Row k only ever multiplies a zero with derivatives, so its own top derivatives are not needed.
         row = derivative(*(lax.stop_gradient((t, y)) if k == context.depth else (t, y))) / factorial(k)

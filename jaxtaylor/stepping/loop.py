@@ -101,7 +101,7 @@ def run(context: Context, observe: Observer | None = None, observed: Any = None)
     def cross_interval(carry: tuple[State, Any, Any], _: None) -> tuple[tuple[State, Any, Any], None]:
         """One of the equal intervals: one step, unless a stop or an event divides it."""
         current = carry[0].intervals
-        is_last = current + 1 >= spec.steps
+        is_last = current + 1 >= (spec.steps or 0)
         return lax.while_loop(
             lambda c: is_running(c) & (is_last | (c[0].intervals == current)), advance, carry
         ), None

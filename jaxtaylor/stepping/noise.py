@@ -5,6 +5,7 @@ measured now and then, and no step is asked to be more accurate than that.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +41,7 @@ def _gains(scheme: Scheme) -> np.ndarray:
     return np.linalg.norm(scheme.amplification() * scheme.weights[0].new[:-1], axis=1)
 
 
-def measure(step: Step, old: Array, respond: Callable[[Array], Array], last: Noise, scale: Array) -> Noise:
+def measure(step: Step, old: Array, respond: Callable[[Any], Array], last: Noise, scale: Array) -> Noise:
     """Sample f just behind the start of the step, and pass the noise through `respond`, the Newton solve."""
     nodes = np.array(WINDOW_NODES)
     offsets = -WINDOW * np.concatenate([nodes, nodes + 1])

@@ -154,5 +154,5 @@ def results(context: Context, state: State, buffers: Buffers) -> tuple[Values, R
     ys = jnp.where(final_outputs(context, state)[:, None, None], last_ys, buffers.ys)
     times, indices, pieces = jax.tree.map(lambda log: log[:-1], tuple(buffers[1:]))
     return Values(ys, y_end, t_end, times), Report(
-        state.status, state.counters, indices, state.watch and state.watch.count, pieces
+        state.status, state.counters, indices, state.watch and state.watch.firings, pieces
     )

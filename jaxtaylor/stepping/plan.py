@@ -85,7 +85,7 @@ def plan_step(context: Context, state: State) -> Plan:
     if spec.steps is not None and not isinstance(spec.method, PadeAIT):
         # The paper's stencils reach past both ends of the span. Only a jump holds them back.
         jumped = (
-            state.next_stop > 0 if state.watch is None else (state.next_stop > 0) | (state.watch.count > 0)
+            state.next_stop > 0 if state.watch is None else (state.next_stop > 0) | (state.watch.firings > 0)
         )
         behind, ahead = jnp.where(jumped, behind, -direction * jnp.inf), stop
     first, last = nudge(behind, h), nudge(ahead, -h)

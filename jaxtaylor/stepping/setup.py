@@ -80,9 +80,7 @@ def _structured_solver(
         )
 
     owners = layout.owners
-    declared = (
-        jacobian.entries(owners[-1] + 1) if isinstance(jacobian, Banded) else jacobian and jacobian.pattern
-    )
+    declared = None if jacobian is None else jacobian.entries(owners[-1] + 1)
     if declared is not None and len(owners) != declared.shape[0]:
         declared = declared[owners][:, owners]
     if mass is not None and mass.pattern is not None:

@@ -71,7 +71,7 @@ class Watch(NamedTuple):
     arrival: Array  # the slope with which it last fired, until it leaves that zero
     pending: Array  # it has fired, and its action is still to come
     last_fired: Array  # as a distance from t0
-    count: Array
+    firings: Array
     ended: Array
 
 

@@ -38,12 +38,14 @@ def rewritten_for_cpu(function: Callable[..., Any], transposable: bool) -> Calla
             if name == "jit":
                 return evaluate(eqn.params["jaxpr"], operands, rule)
             if name == "dot_general":
-                product = _product(eqn, *operands, transposable=transposable)
+                product = _product(eqn, operands[0], operands[1], transposable)
                 return bind(eqn, operands) if product is None else [product]
             results = bind(eqn, operands)
             return [_rounded(results[0])] if name == "mul" and eqn.outvars[0] in summed else results
 
-        return jax.tree.structure(shapes).unflatten(evaluate(closed, jax.tree.leaves(arguments), rule))
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), evaluate(closed, jax.tree.leaves(arguments), rule)
+        )
 
     return rewritten
 
@@ -60,7 +62,7 @@ def _rounded(product: Array) -> Array:
     return product + np.finfo(product.dtype).smallest_subnormal
 
 
-def _product(eqn: core.JaxprEqn, lhs: Any, rhs: Any, transposable: bool) -> Array | None:
+def _product(eqn: Any, lhs: Any, rhs: Any, transposable: bool) -> Array | None:
     """A matrix product without a library call; None if the library is faster."""
     (left_axes, right_axes), (batch_axes, _) = eqn.params["dimension_numbers"]
     dtype = eqn.outvars[0].aval.dtype
@@ -88,7 +90,7 @@ def _is_sparse_matrix(x: Any, summed_axis: int) -> bool:
     return np.count_nonzero(np.asarray(x), summed_axis).max() <= SPARSE_ROW * x.shape[summed_axis]
 
 
-def _sparse_product(matrix: np.ndarray, x: Array) -> Array:
+def _sparse_product(matrix: np.ndarray, x: Array) -> Any:
     """matrix @ x from the nonzero entries of each row, padded to the fullest."""
     width = max(np.count_nonzero(matrix, 1).max(), 1)
     columns = np.argsort(matrix == 0, axis=1, kind="stable")[:, :width]

@@ -38,7 +38,9 @@ def _rewritten(value: Any) -> Any:
 def _transposed_rule(eqn: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     closed_over = eqn.params["num_consts"]
     moving = [
-        i for i in range(closed_over, len(operands)) if jnp.issubdtype(eqn.invars[i].aval.dtype, jnp.inexact)
+        i
+        for i in range(closed_over, len(operands))
+        if jnp.issubdtype(jax.typeof(operands[i]).dtype, jnp.inexact)
     ]
 
     @jax.custom_jvp

@@ -161,7 +161,7 @@ def _key(value: Any) -> Hashable:
 
     def name(atom: Any) -> Hashable:
         if isinstance(atom, core.Literal):
-            return ByValue(atom.val), atom.aval.dtype
+            return ByValue(atom.val), atom.aval
         return numbers.setdefault(atom, len(numbers))
 
     steps = [(eqn.primitive, _key(eqn.params), *map(name, [*eqn.invars, *eqn.outvars])) for eqn in jaxpr.eqns]

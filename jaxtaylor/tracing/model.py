@@ -117,13 +117,15 @@ def trace_model(
     visible = (f, at_stop, [(e.condition, e.direction, e.action) for e in events], passed)
 
     before = take_snapshot(visible)
-    key = (code_in(before or {}), tree, tuple(passed), avals, layout, time_dtype, jax.config.jax_enable_x64)
+    key = (code_in(before or {}), tree, tuple(passed), avals, layout, time_dtype, jax.dtypes.canonicalize_dtype(float))
     entry = _cache.get(key)
     if not (entry and before and _still_holds(entry, before)):
 
         def rebuild(values: Sequence[Any]) -> Any:
             supply = iter(values)
-            return tree.unflatten([passed[i] if i in passed else next(supply) for i in range(len(leaves))])
+            return jax.tree.unflatten(
+                tree, [passed[i] if i in passed else next(supply) for i in range(len(leaves))]
+            )
 
         structs = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in avals]
         model, captured, read = _trace_all(f, at_stop, events, rebuild, structs, layout, time_dtype)
