@@ -39,7 +39,7 @@ def _axes(ax: Any) -> Any:
 
 def _columns(ys: Any) -> dict[str, np.ndarray]:
     """Each real number of a state over time, by name."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(ys):
         leaf = np.asarray(leaf)
         for index in np.ndindex(leaf.shape[1:]):

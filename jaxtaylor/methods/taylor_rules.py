@@ -7,6 +7,7 @@ one shape and dtype. Rules are jitted so that each is traced once however often 
 
 import math
 from collections.abc import Callable
+from typing import Any
 from functools import partial
 
 import jax
