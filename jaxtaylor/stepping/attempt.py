@@ -85,8 +85,7 @@ def _implicit_adaptive(step: Step, state: State) -> Attempt:
 
     last_noise = state.noise
     assert last_noise is not None
-    attempts = state.counters.steps + state.counters.rejected
-    measuring = (attempts % noise.MEASURE_EVERY == noise.MEASURE_EVERY - 1) & ~move.fresh
+    measuring = noise.is_due(state)
     level = lax.cond(
         measuring,
         lambda: noise.measure(
@@ -123,7 +122,7 @@ def _implicit_adaptive(step: Step, state: State) -> Attempt:
         ~jnp.isnan(found.size[0]),
         _largest(residual / (scale + floor)),
         level,
-        (level.level > NOISE_LIMITED * scale)[:, 0].any(),
+        (level.level > NOISE_LIMITED * jnp.maximum(scale, level.scale))[:, 0].any(),
         found.iterations,
         1 + found.iterations * context.spec.uses_schur,
         found.iterations * step.scheme.evaluations + measuring * 2 * len(noise.WINDOW_NODES),

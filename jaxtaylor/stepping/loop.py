@@ -51,7 +51,7 @@ def first_state(context: Context) -> State:
         status=inputs.settings.status,
         counters=Counters(*[zero] * len(Counters._fields)),
         control=first_control(context) if spec.adaptive else None,
-        noise=Noise(jnp.zeros_like(point.c[0]), zero) if spec.adaptive else None,
+        noise=Noise(jnp.zeros_like(point.c[0]), jnp.ones_like(point.c[0]), zero) if spec.adaptive else None,
         watch=first_watch(context) if spec.model.events else None,
     )
     return _settle(context, state)

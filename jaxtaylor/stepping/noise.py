@@ -15,9 +15,10 @@ from jaxtaylor.arrays import combine
 from jaxtaylor.methods.differences import lagrange_coefficients
 from jaxtaylor.methods.scheme import CENTRED, Scheme, pick
 from jaxtaylor.stepping.equations import Step
-from jaxtaylor.stepping.state import Noise
+from jaxtaylor.stepping.state import Noise, State
 
-MEASURE_EVERY = 16  # attempts
+# Attempts between measurements, and the same once the noise has reached the tolerance.
+MEASURE_EVERY, MEASURE_EVERY_IF_NOISY = 32, 4
 
 # f is sampled in two windows, each this fraction of a step. So short a window leaves nothing but
 # rounding in a high difference, and a jump in f can spoil only one of the two.
@@ -33,12 +34,23 @@ MAX_STATE_ROUNDING = 1e4
 # No step may err by more than epsilon to this power, relative to the state. After this many
 # measurements in a row above that, the solve ends.
 CEILING_EXPONENT = 0.25
-MAX_OVERWHELMING = 30
+MAX_OVERWHELMING = 100
 
 
 def _gains(scheme: Scheme) -> np.ndarray:
     """For each stencil, the rounding error of a step for a unit error in each value of f."""
     return np.linalg.norm(scheme.amplification() * scheme.weights[0].new[:-1], axis=1)
+
+
+def is_due(state: State) -> Array:
+    assert state.noise is not None
+    period = jnp.where((state.noise.level > state.noise.scale).any(), MEASURE_EVERY_IF_NOISY, MEASURE_EVERY)
+    return ((state.counters.steps + state.counters.rejected + 1) & (period - 1) == 0) & ~state.fresh
+
+
+def current_level(noise: Noise, scale: Array) -> Array:
+    """Noise that was measured on a larger state has shrunk with it."""
+    return noise.level * jnp.minimum(1, scale / noise.scale)
 
 
 def measure(step: Step, old: Array, respond: Callable[[Any], Array], last: Noise, scale: Array) -> Noise:
@@ -57,7 +69,8 @@ def measure(step: Step, old: Array, respond: Callable[[Any], Array], last: Noise
     level = MARGIN * abs(weights * respond(rows * step.h * noise)).max(0)
     level = jnp.where(jnp.isfinite(level), level, 0)
     overwhelming = (level > _ceiling(step, scale))[:, 0].any()
-    return Noise(jnp.maximum(level, last.level / 2), jnp.where(overwhelming, last.overwhelming + 1, 0))
+    level = jnp.maximum(level, current_level(last, scale) / 2)
+    return Noise(level, scale, jnp.where(overwhelming, last.overwhelming + 1, 0))
 
 
 def _ceiling(step: Step, scale: Array) -> Array:
@@ -74,4 +87,4 @@ def floor(step: Step, noise: Noise, size: Array, scale: Array) -> Array:
     own, relative = pick(
         list(np.stack([of_state, gains / gains[CENTRED]], 1).astype(size.dtype)), step.move.stencil
     )
-    return own * size + jnp.minimum(relative * noise.level, _ceiling(step, scale))
+    return own * size + jnp.minimum(relative * current_level(noise, scale), _ceiling(step, scale))

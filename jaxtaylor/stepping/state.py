@@ -60,6 +60,7 @@ class Noise(NamedTuple):
     """The measured effect of rounding in f on one step."""
 
     level: Array  # (n, L)
+    scale: Array  # the tolerance when it was measured
     overwhelming: Array  # how many measurements in a row were too large to allow for
 
 
