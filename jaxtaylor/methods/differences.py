@@ -33,7 +33,7 @@ def lagrange_coefficients(nodes: tuple[float, ...]) -> np.ndarray:
         product = [Fraction(1)]
         for other in exact:
             if other != own:
-                pairs = zip([0, *product], [*product, 0], strict=True)
+                pairs = zip([Fraction(0), *product], [*product, Fraction(0)], strict=True)
                 product = [(lower - other * same) / (own - other) for lower, same in pairs]
         columns.append([float(coefficient) for coefficient in product])
     return np.array(columns).T

@@ -7,8 +7,8 @@ one shape and dtype. Rules are jitted so that each is traced once however often 
 
 import math
 from collections.abc import Callable
-from typing import Any
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp

@@ -24,7 +24,7 @@ STALLS = 3
 
 class Root(NamedTuple):
     x: Array
-    count: Array
+    iterations: Array
     converged: Array  # (lanes,)
     finite: Array  # whether the residual at the guess was
 
@@ -40,7 +40,7 @@ class _Search(NamedTuple):
     converged: Array  # (lanes,)
     begun: Array
     finite: Array
-    count: Array
+    iterations: Array
 
 
 def iterate_to_rounding(
@@ -91,17 +91,19 @@ def iterate_to_rounding(
             begun=jnp.bool_(True),
         )
         search = choose(good, advanced, last._replace(damping=last.damping / 2 * last.begun))
-        stuck = (search.damping < MIN_DAMPING) | (last.count == MAX_ITERATIONS // 2)
+        stuck = (search.damping < MIN_DAMPING) | (last.iterations == MAX_ITERATIONS // 2)
         start_over = last.cautious & stuck & ~search.converged[0]
         search = choose(start_over, start._replace(cautious=jnp.bool_(False)), search)
-        return search._replace(count=last.count + 1, finite=last.finite | jnp.isfinite(defect[..., 0]).all())
+        return search._replace(
+            iterations=last.iterations + 1, finite=last.finite | jnp.isfinite(defect[..., 0]).all()
+        )
 
     def unfinished(search: _Search) -> Array:
         hopeless = ~jnp.isfinite(search.correction).all((0, 1))
         return (
             ~(search.converged | hopeless).all()
             & (search.damping >= MIN_DAMPING)
-            & (search.count < MAX_ITERATIONS)
+            & (search.iterations < MAX_ITERATIONS)
         )
 
     lanes = guess.shape[-1]
@@ -116,7 +118,7 @@ def iterate_to_rounding(
         converged=jnp.zeros(lanes, bool),
         begun=jnp.bool_(False),
         finite=jnp.bool_(False),
-        count=jnp.int32(0),
+        iterations=jnp.int32(0),
     )
     found = lax.while_loop(unfinished, iterate, start)
-    return Root(found.x + found.correction, found.count, found.converged, found.finite)
+    return Root(found.x + found.correction, found.iterations, found.converged, found.finite)

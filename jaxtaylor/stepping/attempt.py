@@ -150,7 +150,7 @@ def _implicit_fixed(step: Step, state: State) -> Attempt:
         step.weights.new,
         step.context.spec.model.layout.epsilon,
     )
-    evaluations = (root.count + expanded) * step.scheme.evaluations
+    evaluations = (root.iterations + expanded) * step.scheme.evaluations
     return Attempt(
         step.move,
         old,
@@ -160,8 +160,8 @@ def _implicit_fixed(step: Step, state: State) -> Attempt:
         None,
         None,
         0,
-        root.count,
-        root.count,
+        root.iterations,
+        root.iterations,
         evaluations,
     )
 
