@@ -2,6 +2,8 @@
 
 from jaxtaylor import plot, problems
 from jaxtaylor.ensemble import ensemble
+from jaxtaylor.fitting.fit import fit
+from jaxtaylor.fitting.result import FitResult
 from jaxtaylor.linalg.structure import Banded, Sparse
 from jaxtaylor.methods.family import AET, AIT, ET, IT, Method, PadeAIT
 from jaxtaylor.methods.stability import stability
@@ -18,6 +20,7 @@ __all__ = [
     "IT",
     "Banded",
     "Event",
+    "FitResult",
     "Method",
     "PadeAIT",
     "Solution",
@@ -28,6 +31,7 @@ __all__ = [
     "Status",
     "StepInfo",
     "ensemble",
+    "fit",
     "plot",
     "problems",
     "solve",

@@ -10,16 +10,18 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxtaylor.fitting.result import FitResult
 from jaxtaylor.methods.family import Method
 from jaxtaylor.methods.stability import stability
 from jaxtaylor.solution import Solution
 
-__all__ = ["solution", "stability_region", "work_precision"]
+__all__ = ["fit", "solution", "stability_region", "work_precision"]
 
 # Longer legends hide the curves.
 _MAX_LEGEND = 12
 
 _REGION_POINTS = 401
+_CURVE_POINTS = 401
 
 
 def _pyplot() -> Any:
@@ -80,6 +82,39 @@ def solution(sol: Solution, *, labels: Sequence[str] | None = None, ax: Any = No
     ax.set_xlabel("t")
     if len(columns) <= _MAX_LEGEND:
         ax.legend()
+    return ax
+
+
+def fit(res: FitResult, *, labels: Sequence[str] | None = None, ax: Any = None) -> Any:
+    """Draw the data with the fitted curves, and below them the residuals.
+
+    Args:
+        res: The result of `jaxtaylor.fit`.
+        labels: A name for each column of the data. By default the columns' own names.
+        ax: A pair of matplotlib axes, for the fit and the residuals; or one, for the fit alone.
+    """
+    model, data = res._model, res._model.data
+    if labels is not None and len(labels) != len(data.labels):
+        raise ValueError(f"labels has {len(labels)} names for {len(data.labels)} columns of data.")
+    if ax is None:
+        ax = _pyplot().subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
+    top, *below = np.ravel(ax)
+    span = np.append(data.ts, model.t0(res.params) if callable(model.t0) else model.t0)
+    # The measured times keep the curve sharp where they crowd together.
+    times = np.union1d(np.linspace(span.min(), span.max(), _CURVE_POINTS), data.ts)
+    curves = np.asarray(model.predict(res.params, *model.sort(times))[0]).reshape(len(times), -1)
+    values = data.values.reshape(len(data.ts), -1)
+    residuals = values - curves[np.searchsorted(times, data.ts)]
+    for i, label in enumerate(data.labels if labels is None else labels):
+        (line,) = top.plot(times, curves[:, i], label=label)
+        for axes, points in zip([top, *below], [values, residuals], strict=False):
+            axes.plot(data.ts, points[:, i], "o", markersize=4, color=line.get_color())
+    for axes in below:
+        axes.axhline(0, color="0.5", linewidth=0.6)
+        axes.set_ylabel("data − fit")
+    [top, *below][-1].set_xlabel("t")
+    if len(data.labels) <= _MAX_LEGEND:
+        top.legend()
     return ax
 
 

@@ -1,0 +1,66 @@
+"""Running the user's optax optimiser, within the bounds and away from failed solves."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxtaylor.fitting.search import Ending, Search
+
+# A first-order method gains digits slowly, so it is asked for fewer.
+LOSS_TOLERANCE, STEP_TOLERANCE = 1e-7, 1e-6
+# If it uses up its iterations, it has still converged when it is this close.
+LAST_LOSS_TOLERANCE, LAST_STEP_TOLERANCE = 1e-5, 1e-4
+
+MAX_RETREATS = 12
+
+# Momentum may push against a failing solve for a while before it turns.
+MAX_BLOCKED = 30
+
+
+def descend(search: Search, optimizer: Any) -> Ending:
+    """The optimiser sees `params` as the user gave it, so that its rates and masks mean what they say."""
+    space, objective = search.space, search.objective
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def flat(tree: Any) -> Array:
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+
+    @jax.jit
+    def update(x: Array, loss: Array, gradient: Array, state: Any) -> Any:
+        params, grad = space.unflatten(x, others=False), space.unflatten(gradient, others=False)
+        change, state = optimizer.update(
+            grad, state, params, value=loss, grad=grad, value_fn=lambda p: objective.traced_loss(flat(p))
+        )
+        return flat(change), state
+
+    search.loss_tolerance = max(search.loss_tolerance, LOSS_TOLERANCE)
+    search.step_tolerance = max(search.step_tolerance, STEP_TOLERANCE)
+    point, blocked, next_test = search.best, 0, 0.0
+    # As NumPy arrays the entries have no weak types, which would compile `update` twice.
+    state = jax.device_get(optimizer.init(space.unflatten(point.x, others=False)))
+    while not search.exhausted and blocked < MAX_BLOCKED:
+        gradient = np.where(space.held(point.x, point.gradient), 0, point.gradient)
+        change, state = update(*(np.asarray(a, space.dtype) for a in (point.x, point.loss, gradient)), state)
+        step, before = np.nan_to_num(np.asarray(change, float)), point
+        trials = (objective(space.clip(before.x + step * 0.25**k)) for k in range(MAX_RETREATS))
+        point = next((trial for trial in trials if not trial.failed), before)
+        blocked = blocked + 1 if point is before else 0
+        search.record(point)
+        is_slow = abs(before.loss - point.loss) <= search.loss_tolerance * abs(point.loss)
+        is_slow |= bool((abs(step) <= search.step_tolerance * abs(point.x)).all())
+        if is_slow and len(search.history) >= next_test:
+            if search.is_stationary():
+                break
+            # The test costs many gradients, so it grows rarer.
+            next_test = 1.2 * len(search.history) + 5
+    if search.curvature is not None and search.best.loss != 0:
+        # A constant added to the loss must not pass for convergence, so the fall so far counts too.
+        fall = min(1.0, (objective.start.loss - search.best.loss) / abs(search.best.loss))
+        search.loss_tolerance = max(search.loss_tolerance, LAST_LOSS_TOLERANCE * fall)
+        search.step_tolerance = max(search.step_tolerance, LAST_STEP_TOLERANCE * fall)
+    ending = search.judge()[0]
+    return Ending.BLOCKED if ending is Ending.UNFINISHED and blocked == MAX_BLOCKED else ending
