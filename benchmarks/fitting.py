@@ -1,6 +1,7 @@
 """Time to the optimum on measured data: `jt.fit` beside SciPy's `least_squares` around LSODA.
 
-Run `python benchmarks/fitting.py --data FOLDER`. It prints a Markdown table.
+Run `python benchmarks/fitting.py --data FOLDER`. It prints a Markdown table, in which the first fit
+includes compilation.
 """
 
 import argparse
@@ -166,9 +167,7 @@ def main() -> None:
         print(f"Skipped: there is no folder {options.data}. Name the folder of data files with --data.")
         return
     jax.config.update("jax_enable_x64", True)
-    print(
-        "| data | published loss | our loss | SciPy's loss | ours, compiling (s) | ours, compiled (s) | SciPy (s) |"
-    )
+    print("| data | published loss | our loss | SciPy's loss | first fit (s) | compiled (s) | SciPy (s) |")
     print("|---|---:|---:|---:|---:|---:|---:|")
     for load in (alpha_pinene, methanol, theophylline, lynx_hare, boehm):
         print(row(load.__name__.replace("_", "-"), load(options.data), options.repeats), flush=True)

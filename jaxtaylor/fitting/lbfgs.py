@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from jaxtaylor.fitting.objective import Point
-from jaxtaylor.fitting.search import Search
+from jaxtaylor.fitting.search import MAX_WAKING_STEPS, Search
 
 MEMORY = 30
 
@@ -34,12 +34,20 @@ def _direction(gradient: Any, state: Any, z: Any) -> Any:
 
 
 def _units(search: Search, is_first: bool) -> np.ndarray:
-    """At first the sizes of the parameters; later what the curvature says, if it is known."""
-    x, curvature = search.best.x, None if is_first else search.curvature
-    units = search.space.sizes(x)
+    """At first the size of each parameter; later, and at zero, no more than its curvature allows."""
+    point = search.best
+    own = (point.x != 0) & is_first
+    units = np.where(own, abs(point.x), search.space.sizes(point.x))
+    curvature = None if own.all() else search.curvature
     if curvature is not None and curvature.moving.any():
-        sizes = units[curvature.moving]
-        units[curvature.moving] = np.minimum(sizes, curvature.units / np.median(curvature.units / sizes))
+        moving = curvature.moving
+        if is_first:
+            reach = abs(point.gradient[moving] * curvature.units).max() or np.inf
+        else:
+            reach = np.median(units[moving] / curvature.units)
+        units[moving] = np.where(
+            own[moving], units[moving], np.minimum(units[moving], reach * curvature.units)
+        )
     return units
 
 
@@ -63,12 +71,21 @@ def _line_search(search: Search, point: Point, direction: np.ndarray) -> Point |
 
 
 def optimise(search: Search, is_first: bool) -> None:
-    """One run from the best point."""
+    """Minimise from the best point."""
+    # A parameter at zero with no effect has no scale. A step in the others may give it one.
+    for _ in range(MAX_WAKING_STEPS if is_first else 0):
+        if not (search.space.free & (search.best.x == 0) & (search.best.gradient == 0)).any():
+            break
+        _run(search, is_first, max_steps=1)
+    _run(search, is_first, MAX_ITERATIONS)
+
+
+def _run(search: Search, is_first: bool, max_steps: int) -> None:
     space, origin, units = search.space, search.best, _units(search, is_first)
     norm = abs(np.where(space.held(origin.x, origin.gradient), 0, origin.gradient) * units).max()
     empty = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(_LBFGS.init, units))
     state, was_held = empty, None
-    for _ in range(MAX_ITERATIONS):
+    for _ in range(max_steps):
         point = search.best
         held = space.held(point.x, point.gradient)
         gradient = np.where(held, 0, point.gradient) * units

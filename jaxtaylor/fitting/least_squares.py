@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from jaxtaylor.fitting.objective import Point
-from jaxtaylor.fitting.search import Search
+from jaxtaylor.fitting.search import MAX_WAKING_STEPS, Search
 
 # SciPy stretches each axis by the distance to its bound, so a far bound would spoil the scaling.
 # Beyond this many units a bound is hidden, and a step past it counts as failed.
@@ -17,8 +17,6 @@ FIRST_STEP = 0.5
 
 # The units go stale as the parameters move, so a run ends after this many trial points.
 MAX_TRIALS = 50
-
-MAX_WAKING_STEPS = 5
 
 
 class _StopError(Exception):

@@ -9,11 +9,14 @@ from jaxtaylor.fitting.curvature import MAX_PARAMETERS, Curvature, curvature_at
 from jaxtaylor.fitting.objective import Objective, Point
 from jaxtaylor.progress import Bar
 
+# Single steps that an optimiser takes first, while parameters that start at zero have no effect yet.
+MAX_WAKING_STEPS = 5
+
 
 class Ending(Enum):
     CONVERGED = "The fit converged."
     NO_BETTER = "The fit converged: no step lowers the loss any further."
-    UNFINISHED = "The fit did not converge within max_iterations. Raise it, or fit again from the params of this result."
+    UNFINISHED = "The fit did not converge within max_iterations. Raise it, or go on from these params."
     BLOCKED = (
         "The fit did not converge: it is stuck beside parameters for which the solve or the loss fails. "
         "Set bounds that keep the model valid, or try another start."

@@ -39,7 +39,10 @@ def estimate_covariance(search: Search, has_sigma: bool) -> tuple[np.ndarray | N
     left_out = held & ~curvature.moving
     undetermined = ~curvature.moving | ~search.matters()
     undetermined[curvature.moving] |= is_loose
-    undetermined |= ~held & (np.sqrt(np.diag(covariance)) > USELESS_ERROR * space.sizes(point.x))
+    relative = np.sqrt(np.diag(covariance)) / space.sizes(point.x)
+    # A custom loss may be in any units, so there a parameter must also be far worse than the best.
+    least = 1.0 if objective.is_least_squares else max(1.0, relative.min(where=relative > 0, initial=np.inf))
+    undetermined |= ~held & (relative > USELESS_ERROR * least)
     undetermined &= space.free & ~left_out
     covariance[undetermined | left_out] = covariance[:, undetermined | left_out] = np.nan
     covariance[undetermined, undetermined] = np.inf
