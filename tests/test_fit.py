@@ -82,7 +82,9 @@ def test_units_do_not_matter(loss, size, rate, start):
     np.testing.assert_allclose(flat(res.params) / units, curve_fit(curve, TS, DATA)[0], rtol=1e-4)
 
 
-@pytest.mark.parametrize("options", [{}, {"loss": squares}, {"optimizer": optax.adam(0.05)}])
+@pytest.mark.parametrize(
+    "options", [{}, {"loss": squares}, {"optimizer": optax.adam(0.05)}, {"optimizer": optax.lbfgs()}]
+)
 def test_an_optimum_on_a_bound(options):
     upper = {"a": np.inf, "k": 0.5, "offset": None}
     res = fit(params=START | {"k": 0.1}, bounds=(0, upper), **options)
@@ -150,6 +152,13 @@ def test_undetermined_parameters_are_named(loss):
     assert res.stderr["a"] == np.inf and res.params["label"] == "text"
     assert res.params["a"] * res.params["gain"] == pytest.approx(best[0], rel=1e-5)
     assert res.stderr["k"] == pytest.approx(covariance[1, 1] ** 0.5, rel=0.02)
+
+
+def test_absolute_errors_ignore_an_outlier_and_give_no_standard_errors():
+    data = curve(TS, 2, 0.7, 0.3) + (np.arange(12) == 5)
+    res = fit(data, loss=lambda predicted, data, p: abs(predicted - data).sum())
+    assert res.success and not res.undetermined and np.isnan(flat(res.stderr)).all()
+    np.testing.assert_allclose(flat(res.params), [2, 0.7, 0.3], rtol=1e-4)
 
 
 def test_new_data_does_not_compile_again(caplog, capsys):

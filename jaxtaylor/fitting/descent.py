@@ -14,6 +14,8 @@ from jaxtaylor.fitting.search import Ending, Search
 LOSS_TOLERANCE, STEP_TOLERANCE = 1e-7, 1e-6
 # If it uses up its iterations, it has still converged when it is this close.
 LAST_LOSS_TOLERANCE, LAST_STEP_TOLERANCE = 1e-5, 1e-4
+# Below this share of its start, a parameter's steps are compared with the start.
+NEAR_ZERO = 1e-2
 
 MAX_RETREATS = 12
 
@@ -62,5 +64,6 @@ def descend(search: Search, optimizer: Any) -> Ending:
         fall = min(1.0, (objective.start.loss - search.best.loss) / abs(search.best.loss))
         search.loss_tolerance = max(search.loss_tolerance, LAST_LOSS_TOLERANCE * fall)
         search.step_tolerance = max(search.step_tolerance, LAST_STEP_TOLERANCE * fall)
+        search.least_sizes = NEAR_ZERO * space.sizes(search.best.x)
     ending = search.judge()[0]
     return Ending.BLOCKED if ending is Ending.UNFINISHED and blocked == MAX_BLOCKED else ending

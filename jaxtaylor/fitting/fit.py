@@ -77,7 +77,7 @@ def fit(
     """
     # Imported here, so that a program that only solves does not wait for scipy.optimize and optax.
     from jaxtaylor.fitting.search import Ending, Search
-    from jaxtaylor.fitting.uncertainty import estimate_covariance
+    from jaxtaylor.fitting.uncertainty import estimate_covariance, is_at_kink
 
     if loss is not None and sigma is not None:
         raise ValueError("sigma weights the sum of squares, which loss replaces. Apply the weights in loss.")
@@ -99,6 +99,9 @@ def fit(
             search.show(final=True)
         success, message = ending in (Ending.CONVERGED, Ending.NO_BETTER), ending.value
         covariance, undetermined = estimate_covariance(search, has_sigma=sigma is not None)
+        if ending is Ending.NO_BETTER and is_at_kink(search):
+            covariance, undetermined = np.full((space.size, space.size), np.nan), np.zeros(space.size, bool)
+            message += " The loss is not smooth there, so it gives no standard errors."
 
     def named(mask: np.ndarray) -> tuple[str, ...]:
         return tuple(space.names[i] for i in np.flatnonzero(mask))

@@ -23,7 +23,8 @@ class Space:
     """
 
     def __init__(self, params: Any, bounds: Any) -> None:
-        entries, self._tree = jax.tree.flatten_with_path(params)
+        entries, tree = jax.tree.flatten_with_path(params)
+        self._tree: Any = tree
         self._leaves = [leaf for _, leaf in entries]
         if not all(map(is_concrete, self._leaves)):
             raise TypeError("fit runs on the host, so it cannot be called under jit, vmap or grad.")
@@ -120,13 +121,13 @@ def _spread(value: Any, tree: Any) -> list[Any]:
     """One entry for each leaf of the tree. A scalar covers a branch, and any sequence matches another."""
     if tree.node_data() is None:
         return [value]
-    if (
-        tree.num_leaves == 0
-        or value is None
-        or (isinstance(value, (Number, *ARRAY_TYPES)) and np.ndim(value) == 0)
-    ):
+    if tree.num_leaves == 0 or value is None or np.isscalar(value) or getattr(value, "ndim", None) == 0:
         return [value] * tree.num_leaves
-    if issubclass(tree.node_data()[0], list | tuple) and isinstance(value, (list, tuple, *ARRAY_TYPES)):
+    parts: list[Any]
+    node: Any
+    if issubclass(tree.node_data()[0], list | tuple) and isinstance(
+        value, list | tuple | np.ndarray | jax.Array
+    ):
         parts = list(value)
         if len(parts) != len(tree.children()):
             raise ValueError(f"it has {len(parts)} entries for {len(tree.children())}.")

@@ -32,6 +32,7 @@ class Search:
         self.best, self.history = objective.start, [objective.start.loss]
         # A relative change in the loss, and one in a parameter, that is too small to matter.
         self.loss_tolerance, self.step_tolerance = (1e-5, 1e-6) if objective.is_single else (1e-9, 1e-10)
+        self.least_sizes = np.zeros(self.space.size)  # what a step is compared with, near zero
         self._limit, self._bar = max_iterations, Bar("fit") if progress else None
         self._curved: tuple[Point, Curvature | None] | None = None
 
@@ -67,7 +68,7 @@ class Search:
         if (curvature.values < -curvature.noise).any():
             return False
         x, gain = curvature.step(self.objective, point)
-        small = (abs(x - point.x) <= self.step_tolerance * abs(point.x)).all()
+        small = (abs(x - point.x) <= self.step_tolerance * np.maximum(abs(point.x), self.least_sizes)).all()
         return bool(small or gain <= self.loss_tolerance * abs(point.loss))
 
     def judge(self) -> tuple[Ending, Point | None]:

@@ -10,6 +10,9 @@ USELESS_ERROR = 100.0
 # A share of a flat direction below this is taken for rounding.
 MIN_SHARE = 1e-6
 
+# At a smooth minimum a Newton step changes the parameters, or else the loss, by less than this share.
+KINK = 1e-3
+
 
 def estimate_covariance(search: Search, has_sigma: bool) -> tuple[np.ndarray | None, np.ndarray]:
     """The covariance, or None if it would cost too much, and which parameters are undetermined."""
@@ -39,11 +42,23 @@ def estimate_covariance(search: Search, has_sigma: bool) -> tuple[np.ndarray | N
     left_out = held & ~curvature.moving
     undetermined = ~curvature.moving | ~search.matters()
     undetermined[curvature.moving] |= is_loose
-    relative = np.sqrt(np.diag(covariance)) / space.sizes(point.x)
-    # A custom loss may be in any units, so there a parameter must also be far worse than the best.
-    least = 1.0 if objective.is_least_squares else max(1.0, relative.min(where=relative > 0, initial=np.inf))
-    undetermined |= ~held & (relative > USELESS_ERROR * least)
+    errors, limit = np.sqrt(np.diag(covariance)), USELESS_ERROR
+    known = (errors > 0) & (point.x != 0) & ~undetermined
+    if not objective.is_least_squares and known.any():
+        # A custom loss may be in any units, so a parameter must also be far worse than the best.
+        limit *= max(1.0, (errors[known] / abs(point.x[known])).min())
+    undetermined |= ~held & (errors > limit * space.sizes(point.x))
     undetermined &= space.free & ~left_out
     covariance[undetermined | left_out] = covariance[:, undetermined | left_out] = np.nan
     covariance[undetermined, undetermined] = np.inf
     return covariance, undetermined
+
+
+def is_at_kink(search: Search) -> bool:
+    """At a minimum of a custom loss: whether its Hessian promises a fall that no trial step found."""
+    point, curvature = search.best, search.curvature
+    if search.objective.is_least_squares or curvature is None:
+        return False
+    x, gain = curvature.step(search.objective, point)
+    is_far = (abs(x - point.x) > KINK * search.space.sizes(point.x)).any()
+    return bool(is_far and gain > KINK * abs(point.loss))
