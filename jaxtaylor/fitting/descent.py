@@ -66,4 +66,6 @@ def descend(search: Search, optimizer: Any) -> Ending:
         search.step_tolerance = max(search.step_tolerance, LAST_STEP_TOLERANCE * fall)
         search.least_sizes = NEAR_ZERO * space.sizes(search.best.x)
     ending = search.judge()[0]
+    if ending is Ending.CONVERGED:
+        search.polish(bounds_only=True)
     return Ending.BLOCKED if ending is Ending.UNFINISHED and blocked == MAX_BLOCKED else ending

@@ -149,17 +149,18 @@ class Search:
             if self.exhausted:
                 return ending
             if better is None:
-                if ending is Ending.CONVERGED:
-                    self._polish()
+                self.polish(bounds_only=ending is not Ending.CONVERGED)
                 return ending
             self.record(better)
             is_first = False
 
-    def _polish(self) -> None:
+    def polish(self, bounds_only: bool) -> None:
         """One Newton step gains digits, and lands on a bound that an interior method only nears."""
         if self.curvature is None:
             return
         x = self.curvature.step(self.objective, self.best)[0]
+        if bounds_only:
+            x = np.where((x == self.space.lower) | (x == self.space.upper), x, self.best.x)
         if (x == self.best.x).all():
             return
         point = self.objective(x)

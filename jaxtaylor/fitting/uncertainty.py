@@ -10,8 +10,8 @@ USELESS_ERROR = 100.0
 # A share of a flat direction below this is taken for rounding.
 MIN_SHARE = 1e-6
 
-# At a smooth minimum a Newton step changes the parameters, or else the loss, by less than this share.
-KINK = 1e-3
+# At a kink the slope changes this many times more over one short step than over the next.
+KINK = 10.0
 
 
 def estimate_covariance(search: Search, has_sigma: bool) -> tuple[np.ndarray | None, np.ndarray]:
@@ -55,10 +55,12 @@ def estimate_covariance(search: Search, has_sigma: bool) -> tuple[np.ndarray | N
 
 
 def is_at_kink(search: Search) -> bool:
-    """At a minimum of a custom loss: whether its Hessian promises a fall that no trial step found."""
-    point, curvature = search.best, search.curvature
-    if search.objective.is_least_squares or curvature is None:
+    """Whether the gradient of a custom loss jumps just downhill of the best point."""
+    point, objective, space = search.best, search.objective, search.space
+    if objective.is_least_squares:
         return False
-    x, gain = curvature.step(search.objective, point)
-    is_far = (abs(x - point.x) > KINK * search.space.sizes(point.x)).any()
-    return bool(is_far and gain > KINK * abs(point.loss))
+    signs = np.where(space.held(point.x, point.gradient), 0, np.sign(point.gradient))
+    step = -(1e-3 if objective.is_single else 1e-5) * abs(point.x) * signs
+    near, far = (objective(space.clip(point.x + k * step)) for k in (1, 2))
+    first, second = (abs((a.gradient - b.gradient) @ step) for a, b in [(near, point), (far, near)])
+    return bool(first > KINK * second)
