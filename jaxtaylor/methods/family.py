@@ -8,6 +8,10 @@ import jax
 
 Newton = Literal["schur", "factored"]
 
+# The formed Schur complement has a condition number near |hλ|^order. Above the orders that the
+# paper ran, float64 loses the slow modes once |hλ| is about 100.
+MAX_DEFAULT_SCHUR_ORDER = 6
+
 
 @dataclass(frozen=True)
 class Method:
@@ -52,6 +56,8 @@ class _Implicit(Method):
         super().__post_init__()
         if self.newton not in (None, "schur", "factored"):
             raise ValueError(f"newton must be 'schur', 'factored' or None, not {self.newton!r}.")
+        if self.newton is None and self.order > MAX_DEFAULT_SCHUR_ORDER:
+            object.__setattr__(self, "newton", "factored")
 
     @property
     def degrees(self) -> tuple[int, int]:
@@ -92,11 +98,14 @@ class AIT(_Implicit):
     derivatives are centred differences of f, which sample it several steps away.
 
     Args:
-        order: From 1 to 24. Orders 1 and 2 are A-stable.
+        order: From 1 to 16. Orders 1 and 2 are A-stable. With adaptive steps, rounding in the
+            differences costs accuracy and steps above 10.
         newton: "schur" is the paper's block solve; "factored" also copes with very stiff problems.
-            By default fixed steps use the first, unless `mass` or `jacobian` is given, and
-            adaptive steps use the second.
+            The default is the first for fixed steps up to order 6 without `mass` or `jacobian`,
+            and otherwise the second.
     """
+
+    max_order: ClassVar[int] = 16
 
 
 @jax.tree_util.register_static
