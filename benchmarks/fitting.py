@@ -54,7 +54,9 @@ class Case:
             predicted = ys if self.observe is None else np.transpose(self.observe(self.ts, ys.T, p))
             return np.ravel((predicted - self.data) / (1 if self.sigma is None else self.sigma))
 
-        return float(2 * least_squares(residuals, self.start, bounds=self.bounds, x_scale="jac").cost)
+        # The default difference step is as small as the error of a solve, and stops short of the optimum.
+        found = least_squares(residuals, self.start, bounds=self.bounds, x_scale="jac", diff_step=1e-5)
+        return float(2 * found.cost)
 
 
 def read(path: Path) -> np.ndarray:
