@@ -1,9 +1,11 @@
 """Small array operations, written the way that XLA compiles best inside a loop."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -19,6 +21,19 @@ def put(array: Array, index: Any, value: ArrayLike) -> Array:
     """array with row `index` replaced. `.at[].set` would be a scatter, which splits a fused loop."""
     value = jnp.asarray(value, array.dtype)
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def take(array: Array, indices: np.ndarray) -> Array:
+    """array[indices] for constant indices that are in bounds."""
+    return array.at[indices.astype(np.uint32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def count_up(start: Any, stop: Any, body: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
+    """`lax.fori_loop` over unsigned indices, which XLA clamps with one instruction instead of two."""
+    stop = jnp.uint32(stop)
+    return lax.while_loop(
+        lambda s: s[0] < stop, lambda s: (s[0] + 1, body(s[0], s[1])), (jnp.uint32(start), state)
+    )[1]
 
 
 def combine(matrix: ArrayLike, rows: Array) -> Array:

@@ -47,6 +47,10 @@ if not is_distributed:
     def in_own_shard_map(y0):
         each = lambda ks: jax.vmap(lambda k: decayed(k, y0))(ks)
         members = PartitionSpec("members")
-        return jax.shard_map(each, mesh=mesh, in_specs=members, out_specs=members)(jnp.asarray(rates[:100])).sum()
+        return jax.shard_map(each, mesh=mesh, in_specs=members, out_specs=members)(
+            jnp.asarray(rates[:100])
+        ).sum()
 
-    np.testing.assert_allclose(jax.jit(jax.grad(in_own_shard_map))(2.0), np.exp(-rates[:100]).sum(), rtol=1e-6)
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(in_own_shard_map))(2.0), np.exp(-rates[:100]).sum(), rtol=1e-6
+    )

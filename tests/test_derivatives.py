@@ -74,7 +74,9 @@ def test_second_order_in_every_input_against_finite_differences():
         f = lambda t, y, _: pendulum(t, y, (x[0], 0.3))
         return jt.solve(f, [x[1], 0.3], x[2:4], t0=x[4], rtol=1e-11, atol=1e-12).ys
 
-    check_grads(outputs, (jnp.array([2.0, 1.0, 0.7, 1.5, 0.1]),), order=2, modes=["rev"], atol=1e-5, rtol=1e-5)
+    check_grads(
+        outputs, (jnp.array([2.0, 1.0, 0.7, 1.5, 0.1]),), order=2, modes=["rev"], atol=1e-5, rtol=1e-5
+    )
 
 
 def test_step_is_differentiable_inside_a_scan():
@@ -83,7 +85,9 @@ def test_step_is_differentiable_inside_a_scan():
         return jax.lax.scan(advance, 1.0, h * jnp.arange(5))[0]
 
     exact = lambda k, h: (1 + k * h + (k * h) ** 2 / 2) ** -5
-    np.testing.assert_allclose(jax.grad(final, (0, 1))(3.0, 0.2), jax.grad(exact, (0, 1))(3.0, 0.2), rtol=1e-12)
+    np.testing.assert_allclose(
+        jax.grad(final, (0, 1))(3.0, 0.2), jax.grad(exact, (0, 1))(3.0, 0.2), rtol=1e-12
+    )
 
 
 def test_evaluate_is_differentiable_in_time_and_in_parameters():
@@ -97,7 +101,7 @@ def test_evaluate_is_differentiable_in_time_and_in_parameters():
 def test_complex_parameters_and_states():
     solved = lambda a: abs(jt.solve(lambda t, y, a: a * y, 1 + 0j, [0, 1], a).y_end - 1j)
     exact = lambda a: abs(jnp.exp(a) - 1j)
-    assert jax.grad(solved)(-0.3 + 2j) == pytest.approx(jax.grad(exact)(-0.3 + 2j), rel=1e-5)
+    assert jax.grad(solved)(-0.3 + 2j) == pytest.approx(complex(jax.grad(exact)(-0.3 + 2j)), rel=1e-5)
 
 
 @both_routes
@@ -136,13 +140,17 @@ def test_derivatives_in_the_times(padding):
         return sol.ys @ jnp.array([1.0, 10.0, 100.0]) + 1000 * sol.t_end
 
     ys = np.exp([0, -1, -2]) * [1, 10, 100]
-    np.testing.assert_allclose(gradient(loss, [0, 0, 1, 2], padding), [ys.sum(), *-ys[:2], 1000 - ys[2]], rtol=1e-5)
+    np.testing.assert_allclose(
+        gradient(loss, [0, 0, 1, 2], padding), [ys.sum(), *-ys[:2], 1000 - ys[2]], rtol=1e-5
+    )
 
 
 def test_the_slope_of_a_stiff_output_in_its_time():
     f = lambda t, y, _: -1e8 * (y - jnp.sin(t)) + jnp.cos(t)
     ts = jnp.array([0.3, 2.0, 5.0])
-    np.testing.assert_allclose(jax.grad(lambda ts: jt.solve(f, 0.0, ts, t0=0.0).ys.sum())(ts), np.cos(ts), rtol=1e-4)
+    np.testing.assert_allclose(
+        jax.grad(lambda ts: jt.solve(f, 0.0, ts, t0=0.0).ys.sum())(ts), np.cos(ts), rtol=1e-4
+    )
 
 
 @both_routes

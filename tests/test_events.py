@@ -37,7 +37,9 @@ def test_an_event_ends_the_solve_as_a_success():
 
 
 def bouncing(p, end, **options):
-    return jt.solve(fall, (10.0 + p[2], 0.0), [0.0, end], p, events=jt.Event(height, action=bounce), **options)
+    return jt.solve(
+        fall, (10.0 + p[2], 0.0), [0.0, end], p, events=jt.Event(height, action=bounce), **options
+    )
 
 
 def bounce_times(p, count):
@@ -71,7 +73,9 @@ def test_everything_after_an_event_is_differentiable(unused):
 
     def exact(p):
         time = bounce_times(p, 2)[1]
-        return jnp.stack([time, p[2] + p[1] ** 2 * jnp.sqrt(20 * p[0]) * (5 - time) - p[0] / 2 * (5 - time) ** 2])
+        return jnp.stack(
+            [time, p[2] + p[1] ** 2 * jnp.sqrt(20 * p[0]) * (5 - time) - p[0] / 2 * (5 - time) ** 2]
+        )
 
     p = jnp.array([9.81, 0.8, 0.5] + [0.0] * unused)
     np.testing.assert_allclose(jax.jit(jax.jacrev(solved))(p), jax.jacrev(exact)(p), rtol=1e-7, atol=1e-8)
@@ -97,7 +101,9 @@ def test_directions_and_a_condition_faster_than_the_state():
 def test_simultaneous_events_and_a_stop_all_act():
     noon = lambda t, y, _: t - 1
     events = [jt.Event(noon, action=lambda t, y, _: y + 1), jt.Event(noon, action=lambda t, y, _: 2 * y)]
-    sol = jt.solve(lambda t, y, _: 0.0, 0.0, [0, 1, 2], events=events, stops=[1], at_stop=lambda i, t, y, _: y + 10)
+    sol = jt.solve(
+        lambda t, y, _: 0.0, 0.0, [0, 1, 2], events=events, stops=[1], at_stop=lambda i, t, y, _: y + 10
+    )
     np.testing.assert_allclose(sol.ys, [0, 12, 12])
     assert sol.event_count == 2
 
@@ -105,7 +111,9 @@ def test_simultaneous_events_and_a_stop_all_act():
 @pytest.mark.parametrize("options", [{}, {"steps": 200}, {"method": jt.AET(6)}], ids=repr)
 def test_a_neuron_that_fires_and_resets_in_a_batch(options):
     spike = jt.Event(lambda t, v, _: v - 1, 1, lambda t, v, _: 0.0)
-    solve = lambda drive: jt.solve(lambda t, v, drive: drive - v, 0.0, [0, 10], drive, events=spike, **options)
+    solve = lambda drive: jt.solve(
+        lambda t, v, drive: drive - v, 0.0, [0, 10], drive, events=spike, **options
+    )
     drives = np.array([0.5, 1.5, 3.0])
     sols = jax.vmap(solve)(drives)
     periods = np.log(drives[1:] / (drives[1:] - 1))
@@ -114,5 +122,7 @@ def test_a_neuron_that_fires_and_resets_in_a_batch(options):
 
 
 def test_a_discontinuous_condition():
-    sol = jt.solve(lambda t, y, _: -y, 1.0, [0, 5], events=jt.Event(lambda t, y, _: jnp.where(y < 0.5, -1.0, 1.0)))
+    sol = jt.solve(
+        lambda t, y, _: -y, 1.0, [0, 5], events=jt.Event(lambda t, y, _: jnp.where(y < 0.5, -1.0, 1.0))
+    )
     assert sol.t_end == pytest.approx(np.log(2), rel=1e-6)

@@ -26,7 +26,11 @@ def sparse_solver(pattern):
 def test_shifted_solvers_match_numpy(make, seed):
     random = np.random.default_rng(seed)
     pattern = random.uniform(size=(9, 9)) < 0.3
-    matrix, mass, shifts = pattern * random.normal(size=(9, 9)), random.uniform(1, 2, 9), np.array([3, 2 + 4j])
+    matrix, mass, shifts = (
+        pattern * random.normal(size=(9, 9)),
+        random.uniform(1, 2, 9),
+        np.array([3, 2 + 4j]),
+    )
     rhs, solver = random.normal(size=(9, 2, 3)) + 0j, make(pattern)
 
     @jax.jit
@@ -51,7 +55,9 @@ def test_the_brusselator_meets_its_reference(jacobian):
 def test_ten_thousand_copies_of_robertson():
     problem = jt.problems.rober()
     f = lambda t, y, _: jax.vmap(lambda y: problem.f(t, y, None))(y)
-    sol = jt.solve(f, np.tile(problem.y0, (10_000, 1)), problem.ts, jacobian=jt.Sparse(), rtol=1e-4, atol=1e-12)
+    sol = jt.solve(
+        f, np.tile(problem.y0, (10_000, 1)), problem.ts, jacobian=jt.Sparse(), rtol=1e-4, atol=1e-12
+    )
     assert max(problem.error(sol.y_end[i]) for i in (0, -1)) < 1e-4
 
 
@@ -62,7 +68,9 @@ def heat(t, u, k):
 
 def lowest_mode(size):
     """An eigenvector of `heat`, and its rate of decay."""
-    return np.sin(np.pi * np.arange(1, size + 1) / (size + 1)), (2 * (size + 1) * np.sin(np.pi / 2 / (size + 1))) ** 2
+    return np.sin(np.pi * np.arange(1, size + 1) / (size + 1)), (
+        2 * (size + 1) * np.sin(np.pi / 2 / (size + 1))
+    ) ** 2
 
 
 def test_derivatives_keep_the_structure():
@@ -76,7 +84,9 @@ def test_derivatives_keep_the_structure():
 
 def test_two_dimensions_with_fixed_steps():
     mode, rate = lowest_mode(24)
-    f = lambda t, u, _: jax.vmap(lambda row: heat(t, row, 1.0))(u) + jax.vmap(lambda row: heat(t, row, 1.0), 1, 1)(u)
+    f = lambda t, u, _: (
+        jax.vmap(lambda row: heat(t, row, 1.0))(u) + jax.vmap(lambda row: heat(t, row, 1.0), 1, 1)(u)
+    )
     sol = jt.solve(f, np.outer(mode, mode), [0, 0.1], jacobian=jt.Sparse(), method=jt.AIT(4), steps=20)
     np.testing.assert_allclose(sol.y_end, np.exp(-0.2 * rate) * np.outer(mode, mode), atol=1e-6)
 
@@ -105,7 +115,9 @@ def test_a_banded_mass_matrix():
     mode, rate = lowest_mode(size)
     mass = scipy.sparse.diags_array([1 / 6, 2 / 3, 1 / 6], offsets=[-1, 0, 1], shape=(size, size))
     sol = jt.solve(heat, mode, [0, 0.1], 1.0, mass=mass, jacobian=jt.Banded(1, 1))
-    np.testing.assert_allclose(sol.y_end, np.exp(-0.1 * rate / (mode @ mass @ mode / (mode @ mode))) * mode, rtol=1e-5)
+    np.testing.assert_allclose(
+        sol.y_end, np.exp(-0.1 * rate / (mode @ mass @ mode / (mode @ mode))) * mode, rtol=1e-5
+    )
 
 
 def test_a_dense_system_of_middling_size():

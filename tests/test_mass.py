@@ -29,7 +29,7 @@ def test_a_complex_mass_matrix():
 def test_derivative_in_the_mass():
     end = lambda m: jt.solve(lambda t, y, _: -y, [1, 2], [0, 3], mass=m * REGULAR).y_end[0]
     exact = lambda m: jax.scipy.linalg.expm(-3 / m * np.linalg.inv(REGULAR))[0] @ jnp.array([1, 2])
-    assert jax.grad(end)(1.3) == pytest.approx(jax.grad(exact)(1.3), rel=1e-5)
+    assert jax.grad(end)(1.3) == pytest.approx(float(jax.grad(exact)(1.3)), rel=1e-5)
 
 
 def test_akzo_nobel_is_as_accurate_between_steps():
@@ -88,7 +88,9 @@ def test_an_event_on_an_algebraic_variable_fires_once():
     assert sol.event_times[0] == pytest.approx(2, rel=1e-4)
 
 
-@pytest.mark.parametrize("options", [{"steps": 40}, {"method": jt.AIT(3)}, {"method": jt.IT(4), "steps": 40}], ids=repr)
+@pytest.mark.parametrize(
+    "options", [{"steps": 40}, {"method": jt.AIT(3)}, {"method": jt.IT(4), "steps": 40}], ids=repr
+)
 def test_a_dae_with_other_implicit_methods_backward(options):
     sol = jt.solve(constrained, [4.0, 1.0], [0, -2], [0.5], mass=[1, 0], **options)
     np.testing.assert_allclose(sol.ys, [[4, 2], [6.25, 2.5]], rtol=1e-5)
@@ -98,7 +100,9 @@ def test_robertson_as_a_dae():
     problem = jt.problems.rober()
     f = lambda t, y, _: jnp.append(problem.f(t, y, None)[:2], y.sum() - 1)
     for rtol in (1e-6, 1e-12):
-        sol = jt.solve(f, problem.y0, problem.ts, mass=[1, 1, 0], rtol=rtol, atol=np.array([1e-8, 1e-8, 1]) * rtol)
+        sol = jt.solve(
+            f, problem.y0, problem.ts, mass=[1, 1, 0], rtol=rtol, atol=np.array([1e-8, 1e-8, 1]) * rtol
+        )
         assert problem.error(sol.y_end) < 100 * rtol
         assert sol.stats.steps + sol.stats.rejected < 1000
 
@@ -119,6 +123,8 @@ def test_a_constraint_with_no_solution_is_named():
 
 
 def test_a_traced_singular_mass_fails_an_explicit_method():
-    sol = jax.jit(lambda m: jt.solve(lambda t, y, _: -y, [1, 1], [0, 1], mass=m, method=jt.AET(2)))(np.ones((2, 2)))
+    sol = jax.jit(lambda m: jt.solve(lambda t, y, _: -y, [1, 1], [0, 1], mass=m, method=jt.AET(2)))(
+        np.ones((2, 2))
+    )
     assert sol.status == jt.Status.SINGULAR_MASS
     assert np.isnan(sol.ys).all()

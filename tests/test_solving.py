@@ -226,7 +226,9 @@ square_with_reverse_rule.defvjp(lambda x: (x * x, x), lambda x, g: (2 * x * g,))
 
 def test_any_jax_function_may_be_f():
     def f(t, y, k):
-        looped = lax.scan(lambda total, w: (total - w * square_with_reverse_rule(y[3]), None), 0.0, jnp.ones(2))[0]
+        looped = lax.scan(
+            lambda total, w: (total - w * square_with_reverse_rule(y[3]), None), 0.0, jnp.ones(2)
+        )[0]
         return jnp.stack(
             [
                 -k * jax.nn.relu(y[0]),
@@ -245,7 +247,14 @@ def test_any_jax_function_may_be_f():
 
 
 def test_args_may_hold_anything():
-    args = {"rate": 2.0, "law": jnp.sin, "name": "x", "terms": 3, "key": jax.random.key(0), "unused": np.ones(4)}
+    args = {
+        "rate": 2.0,
+        "law": jnp.sin,
+        "name": "x",
+        "terms": 3,
+        "key": jax.random.key(0),
+        "unused": np.ones(4),
+    }
 
     def f(t, y, a):
         noise = 0 * jax.random.normal(a["key"])

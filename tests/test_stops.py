@@ -82,7 +82,9 @@ def test_knots_as_stops_restore_the_order_and_cost_no_code():
 
 
 @pytest.mark.parametrize(
-    ("method", "steps"), [(jt.PadeAIT(9), 10), (jt.AIT(4), 100), (jt.AET(4), None), (jt.AIT(4), None)], ids=repr
+    ("method", "steps"),
+    [(jt.PadeAIT(9), 10), (jt.AIT(4), 100), (jt.AET(4), None), (jt.AIT(4), None)],
+    ids=repr,
 )
 def test_other_methods_and_fixed_steps(method, steps):
     times, amounts = np.array([0.3, 0.9 - 1e-9, 1.234]), np.array([1.0, 2.0, 3.0])

@@ -24,8 +24,9 @@ from jaxtaylor.stepping.output import Values, event_time, final_outputs, final_v
 from jaxtaylor.stepping.state import FIRST_EVENT, STEP, Point, State
 from jaxtaylor.stepping.steps import point_after
 
-# The transposed iteration stops at this share of rtol. It has no predictor to start from.
-ADJOINT_SHARE = 0.1
+# The transposed iteration stops at this share of rtol. What it leaves has the same sign step after
+# step, and a gradient is often a small difference of large sums.
+ADJOINT_SHARE = 1e-4
 MAX_ITERATIONS = 100
 
 # An iteration that stops improving below this power of epsilon has met rounding.
@@ -146,7 +147,7 @@ class _FromOutputs(NamedTuple):
 def _outputs_back(
     context: Context, moved: Leaves, record: Record, sweep: Sweep, of_ys: Array
 ) -> tuple[_FromOutputs, Array | None]:
-    step = Step(context, record.move, record.point.drift)
+    step = Step.leaving(context, record.move, record.point)
     old = (
         step.old_coefficients(record.point.c) if context.drifting else record.c
     )  # else the outputs are linear
@@ -173,7 +174,7 @@ def _step_back(
     context: Context, moved: Leaves, record: Record, of_point: Point, outputs: _FromOutputs
 ) -> tuple[Leaves, Point]:
     def step_at(moved: Leaves, point: Point) -> Step:
-        return Step(context.with_leaves(moved), record.move, point.drift)
+        return Step.leaving(context.with_leaves(moved), record.move, point)
 
     def consequences(moved: Leaves, point: Point, old: Array, c: Array) -> tuple[Point, _FromOutputs]:
         step = step_at(moved, point)
@@ -207,7 +208,7 @@ def _solve_transposed(step: Step, c: Array, transposed: Any, of_c: Array) -> Arr
     context, corrector = step.context, Corrector(step)
     settings, epsilon = context.inputs.settings, context.spec.model.layout.epsilon
     factors = corrector.factor(c)
-    target = ADJOINT_SHARE * settings.rtol if context.spec.adaptive else 4 * epsilon
+    target = 4 * epsilon + (ADJOINT_SHARE * settings.rtol if context.spec.adaptive else 0)
     weights = abs(c[0, :, :1]) + settings.atol[:, None] / settings.rtol
 
     def improve(last: _Iterate) -> _Iterate:
@@ -217,7 +218,8 @@ def _solve_transposed(step: Step, c: Array, transposed: Any, of_c: Array) -> Arr
             abs(multipliers * weights).sum((0, 1)) + np.finfo(c.dtype).tiny
         )
         rate = size / last.size
-        remaining = jnp.where((rate < 0.5) & (last.iterations > 0), rate / (1 - rate), 1) * size
+        # The first corrections shrink faster than the later ones, so their rate promises too much.
+        remaining = jnp.where((rate < 0.5) & (last.iterations > 1), rate / (1 - rate), 1) * size
         done = ~(remaining > target) | ((rate > 0.9) & (size < epsilon**NOISE_EXPONENT))
         return _Iterate(multipliers, of_c + transposed(multipliers), size, last.iterations + 1, done)
 

@@ -10,9 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array, lax
+from jax import Array
 
-from jaxtaylor.arrays import at, put
+from jaxtaylor.arrays import at, count_up, put, take
 from jaxtaylor.linalg.protocol import Products
 from jaxtaylor.linalg.scalars import finite_part, reciprocal
 from jaxtaylor.sparsity.colouring import colour_columns
@@ -24,18 +24,6 @@ CHECK_ROUNDING = 1e3
 
 def _indices(values: Any) -> np.ndarray:
     return np.asarray(values, np.uint32)
-
-
-def _take(array: Array, indices: np.ndarray) -> Array:
-    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _loop(start: Any, stop: Any, body: Any, state: Any) -> Any:
-    """A loop over unsigned indices, which XLA clamps with one instruction instead of two."""
-    stop = jnp.uint32(stop)
-    return lax.while_loop(
-        lambda s: s[0] < stop, lambda s: (s[0] + 1, body(s[0], s[1])), (jnp.uint32(start), state)
-    )[1]
 
 
 class SparseLU:
@@ -72,7 +60,7 @@ class SparseLU:
     def factor(self, shifts: Array, mass: Array | None, products: Products, slack: float = 1.0) -> Array:
         dtype = shifts.real.dtype
         compressed = finite_part(products(jnp.asarray(self._seeds, dtype)))
-        entries = jnp.where(self._is_entry, _take(compressed.ravel(), self._sources), 0)
+        entries = jnp.where(self._is_entry, take(compressed.ravel(), self._sources), 0)
         if self._verify:
             entries = jnp.where(self._matches(entries, products, slack), entries, jnp.nan)
         return self._eliminate(self._mass_entries(mass, dtype)[:, None] * shifts - entries[:, None])
@@ -81,7 +69,7 @@ class SparseLU:
         if mass is not None and mass.ndim == 2:
             return mass[self._rows, self._columns]
         on_diagonal = jnp.asarray(self._rows == self._columns, dtype)
-        return on_diagonal if mass is None else on_diagonal * _take(mass, self._rows)
+        return on_diagonal if mass is None else on_diagonal * take(mass, self._rows)
 
     def _matches(self, entries: Array, products: Products, slack: float) -> Array:
         """Whether the entries explain a product with a random vector.
@@ -103,25 +91,26 @@ class SparseLU:
         def eliminate_row(i: Array, work: tuple[Array, Array]) -> tuple[Array, Array]:
             lu, entry_in_column = work
             first, diagonal, end = at(self._row_table, i)
-            entry_in_column = _loop(
+            entry_in_column = count_up(
                 first, end, lambda p, table: put(table, at(self._column_table, p), p), entry_in_column
             )
 
             def eliminate_entry(p: Array, lu: Array) -> Array:
                 _, pivot, pivot_end = at(self._row_table, at(self._column_table, p))
-                multiplier = -at(lu, p) * at(lu, pivot)
+                lu = put(lu, p, -at(lu, p) * at(lu, pivot))
+                multiplier = at(lu, p)  # read back: a value from before the write would make XLA copy lu
 
                 def update(source: Array, lu: Array) -> Array:
                     target = at(entry_in_column, at(self._column_table, source))
                     return put(lu, target, at(lu, target) - multiplier * at(lu, source))
 
-                return _loop(pivot + 1, pivot_end, update, put(lu, p, multiplier))
+                return count_up(pivot + 1, pivot_end, update, lu)
 
-            lu = _loop(first, diagonal, eliminate_entry, lu)
+            lu = count_up(first, diagonal, eliminate_entry, lu)
             return put(lu, diagonal, -reciprocal(at(lu, diagonal))), entry_in_column
 
         size = len(self._row_table)
-        return _loop(0, size, eliminate_row, (entries, jnp.zeros(size, jnp.uint32)))[0]
+        return count_up(0, size, eliminate_row, (entries, jnp.zeros(size, jnp.uint32)))[0]
 
     def solve(self, factors: Array, rhs: Array, transpose: bool = False) -> Array:
         table = self._substitutions[::-1][:, [1, 0, 2]] if transpose else self._substitutions
@@ -132,7 +121,7 @@ class SparseLU:
             return put(x, target, kept - at(factors, entry)[:, None] * at(x, source))
 
         if self._equations is None:
-            return _loop(0, len(table), substitute, rhs)
+            return count_up(0, len(table), substitute, rhs)
         if transpose:
-            return _take(_loop(0, len(table), substitute, rhs), np.argsort(self._equations))
-        return _loop(0, len(table), substitute, _take(rhs, self._equations))
+            return take(count_up(0, len(table), substitute, rhs), np.argsort(self._equations))
+        return count_up(0, len(table), substitute, take(rhs, self._equations))

@@ -23,7 +23,13 @@ class Context:
     solver: ShiftedSolver
     tune: Transform  # rewrites a function that calls f, for the platform
     depth: int  # the highest order of derivative that will be taken
-    drifting: bool  # whether the times of steps can have derivatives
+    times_move: bool  # whether a time among the inputs, or that of an event, has derivatives
+    sliding: bool  # whether steps follow a fast transition as the inputs shift it
+
+    @property
+    def drifting(self) -> bool:
+        """Whether the times of steps can have derivatives."""
+        return self.times_move or self.sliding
 
     @property
     def inputs(self) -> Inputs:
@@ -36,7 +42,7 @@ class Context:
     @property
     def has_jumps(self) -> bool:
         spec = self.spec
-        return self.inputs.stops is not None or bool(spec.model.events) or spec.constrained or self.drifting
+        return self.inputs.stops is not None or bool(spec.model.events) or spec.constrained or self.times_move
 
     def with_leaves(self, moved: dict[int, Array]) -> "Context":
         return replace(self, lanes=self.lanes.replace_leaves(moved))

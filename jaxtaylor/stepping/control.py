@@ -1,5 +1,7 @@
 """The length of the next adaptive step, and when to give up."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,13 +24,17 @@ MIN_FACTOR = 0.2
 NEWTON_CUT = 0.5  # after Newton's iteration fails
 # The first step has no history, and its guess may be off by orders of magnitude.
 FIRST_MIN_FACTOR, FIRST_NEWTON_CUT = 0.01, 0.05
-FIRST_SHARE_OF_SPAN = 0.01
+FIRST_SAFETY, FIRST_SHARE_OF_SPAN = 0.3, 0.01
+# Rejected twice, it lies across a fast transient, whose size does not fall with the step.
+FIRST_REPEAT_CUT = 0.1
 
 # An iteration that nearly ran out would fail on a longer step.
 SLOW_NEWTON = MAX_ITERATIONS - 2
+# Each iteration beyond the usual two shortens the next step by this share.
+ITERATION_PENALTY = 0.05
 
 # Gustafsson's prediction reads a trend from two errors; below this one they say nothing.
-TREND_FLOOR = 1e-2
+TREND_FLOOR = 1e-4
 
 # Time is kept in two floats, so steps may be as short as this power of epsilon, relative to it.
 SHORTEST_EXPONENT = 1.5
@@ -44,9 +50,8 @@ def first_control(context: Context) -> Control:
     span = abs(inputs.t1 - inputs.t0)
     h = settings.dt0
     if h is None:
-        speed = abs(
-            context.spec.model.f(inputs.parameters, nudge(inputs.t0, inputs.t1 - inputs.t0), inputs.y0)
-        )
+        f = context.tune(partial(context.spec.model.f, inputs.parameters))
+        speed = abs(f(nudge(inputs.t0, inputs.t1 - inputs.t0), inputs.y0))
         if inputs.mass is not None and inputs.mass.inverse.ndim == 1:
             speed *= abs(inputs.mass.inverse)
         elif inputs.mass is not None:
@@ -54,7 +59,7 @@ def first_control(context: Context) -> Control:
         size = abs(inputs.y0) + settings.atol / settings.rtol
         # A component that starts at zero makes the first rate too high, and a large one the second too low.
         rate = jnp.sqrt(jnp.where(size > 0, speed / size, 0).max()) * jnp.sqrt(speed.max() / size.max())
-        guess = settings.rtol ** (1 / context.spec.scheme.degree) / rate
+        guess = FIRST_SAFETY * settings.rtol ** (1 / context.spec.scheme.degree) / rate
         h = jnp.where(guess > 0, jnp.minimum(guess, FIRST_SHARE_OF_SPAN * span), FIRST_SHARE_OF_SPAN * span)
     return Control(h, h, jnp.asarray(jnp.nan, context.spec.dtype), jnp.bool_(False), span, jnp.int32(0))
 
@@ -70,15 +75,16 @@ def next_control(
     log_error = jnp.log(jnp.maximum(error, TINY_ERROR**2))
     exponent = jnp.where(opening, 1 / spec.scheme.degree, 1 / (spec.method.order + 1)).astype(error.dtype)
 
-    plain = SAFETY * jnp.exp(-exponent * log_error)
+    effort = 1 + ITERATION_PENALTY * jnp.maximum(tried.iterations - 2, 0).astype(error.dtype)
+    plain = SAFETY / effort * jnp.exp(-exponent * log_error)
     trend = (move.h / move.unit).astype(error.dtype) * jnp.exp(exponent * (control.log_error - log_error))
     factor = jnp.where(accepted & (trend < 1), plain * trend, plain)
     if spec.scheme.two_sided:
-        factor = jnp.where(
-            opening & accepted, factor * MAX_GROWTH, factor
-        )  # the next step has twice the order
+        # The step after an opening one has twice its order.
+        factor = jnp.where(opening & accepted, factor * MAX_GROWTH, factor)
     ceiling = jnp.where((error < TINY_ERROR) | opening, FAST_GROWTH, MAX_GROWTH)
     ceiling = jnp.where((control.just_failed & ~opening) | (tried.iterations >= SLOW_NEWTON), 1, ceiling)
+    ceiling = jnp.where(control.just_failed & opening & ~accepted, FIRST_REPEAT_CUT, ceiling)
     factor = jnp.clip(factor, jnp.where(opening, FIRST_MIN_FACTOR, MIN_FACTOR), ceiling)
     factor = jnp.where(solved, factor, jnp.where(move.fresh, FIRST_NEWTON_CUT, NEWTON_CUT))
     h = abs(move.h) * jnp.where(retry, 1, factor).astype(move.h.dtype)

@@ -16,7 +16,8 @@ from jaxtaylor.methods.taylor_mode import exact_coefficients
 from jaxtaylor.methods.weights import Weights, shift_matrix
 from jaxtaylor.spec import Inputs
 from jaxtaylor.stepping.context import Context, add_drift, apply_matrix
-from jaxtaylor.stepping.state import Move
+from jaxtaylor.stepping.sliding import slid_end
+from jaxtaylor.stepping.state import Move, Point
 
 START, END = 0, 1
 
@@ -32,7 +33,19 @@ class Step:
 
     context: Context
     move: Move
-    drift: Array | None  # of its start
+    drift: Array | None  # the derivatives of the time at its start
+    end_drift: Array | None
+
+    @staticmethod
+    def leaving(context: Context, move: Move, point: Point) -> "Step":
+        """Fixed steps divide a span whose ends may move. Adaptive ones stay put unless they slide."""
+        if point.drift is None:
+            end = None
+        elif not context.spec.adaptive:
+            end = context.drift_of(lambda inputs: inputs.t0 + move.fraction * (inputs.t1 - inputs.t0))
+        else:
+            end = slid_end(context, move, point) if context.sliding else jnp.zeros_like(point.drift)
+        return Step(context, move, point.drift, end)
 
     @property
     def scheme(self) -> Scheme:
@@ -54,15 +67,6 @@ class Step:
             for s in self.scheme.stencils
         ]
         return pick(tables, self.move.stencil if index is None else index)
-
-    @property
-    def end_drift(self) -> Array | None:
-        """Adaptive steps end at times that stay put. Fixed steps divide a span whose ends may move."""
-        if self.drift is None:
-            return None
-        if self.context.spec.adaptive:
-            return jnp.zeros_like(self.drift)
-        return self.context.drift_of(lambda inputs: inputs.t0 + self.move.fraction * (inputs.t1 - inputs.t0))
 
     @property
     def h_drift(self) -> Array | None:

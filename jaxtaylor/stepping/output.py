@@ -92,7 +92,7 @@ def record(
 ) -> tuple[Buffers, Array]:
     """Write what one move has passed, and return the next output's index."""
     move, spec = outcome.move, context.spec
-    step = Step(context, move, before.point.drift)
+    step = Step.leaving(context, move, before.point)
 
     def write(progress: tuple[Array, Array]) -> tuple[Array, Array]:
         ys, index = progress
@@ -143,7 +143,8 @@ def final_values(context: Context, state: State, point: Point) -> tuple[Array, A
         if drift is None:
             return c[:1], c[0], t
         end = jnp.where(state.status == Status.SUCCESS, wobble(inputs.t1), drift)
-        ys = taylor_sum(c[:, None], (wobble(inputs.ts)[:, None] - drift) / state.unit)
+        leads = wobble(inputs.ts if context.times_move else inputs.ts[-1:])[:, None] - drift
+        ys = taylor_sum(c[:, None], leads / state.unit)
         return ys, taylor_sum(c, (end - drift) / state.unit), t + end
 
     return context.lanes.lift(values, *point)

@@ -1,6 +1,6 @@
 """Building the context of a run: the choices that depend on the platform."""
 
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jaxtaylor.linalg.structure import Banded, Sparse
 from jaxtaylor.sparsity.detect import jacobian_pattern
 from jaxtaylor.spec import MassForm, Spec
 from jaxtaylor.stepping.context import Context
+from jaxtaylor.stepping.sliding import may_slide
 from jaxtaylor.tracing.cpu_rewrite import rewritten_for_cpu
 from jaxtaylor.tracing.function import TracedFunction
 from jaxtaylor.tracing.layout import Layout
@@ -33,11 +34,10 @@ def make_context(spec: Spec, lanes: Lanes, on_cpu: bool, reverse_in: tuple[int, 
         lanes=lanes,
         on_cpu=on_cpu,
         solver=shifted_solver(spec, on_cpu),
-        tune=partial(rewritten_for_cpu, transposable=bool(reverse_in))
-        if on_cpu
-        else lambda function: function,
+        tune=rewritten_for_cpu if on_cpu else lambda function: function,
         depth=len(lanes.levels) + bool(reverse_in),
-        drifting=bool(moving & times) or bool(moving and spec.model.events),
+        times_move=bool(moving & times) or bool(moving and spec.model.events),
+        sliding=bool(moving) and may_slide(spec),
     )
 
 

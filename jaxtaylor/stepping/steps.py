@@ -38,9 +38,10 @@ def point_after(step: Step, old: Array, c: Array) -> Point:
 
 def take_step(context: Context, state: State) -> Outcome:
     plan = plan_step(context, state)
-    tried = attempt(Step(context, plan.move, state.point.drift), state)
+    step = Step.leaving(context, plan.move, state.point)
+    tried = attempt(step, state)
     judged, accepted, c = (_judge_adaptive if context.spec.adaptive else _judge_fixed)(context, state, tried)
-    step = Step(context, tried.move, state.point.drift)
+    step = replace(step, move=tried.move)
 
     if state.watch is not None:
         watch = state.watch

@@ -11,36 +11,36 @@ from math import prod
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxtaylor.tracing.cpu_reductions import SMALL_REDUCTION, with_inline_reductions
 from jaxtaylor.tracing.jaxprs import all_equations, evaluate
 
-# XLA may hand a larger operation to a library or to several threads.
-MAX_ELEMENTS = 1 << 14
-
-_STRUCTURAL = """
-    closed_call cond custom_jvp_call custom_linear_solve dynamic_slice dynamic_update_slice jit scan while
-""".split()  # noqa: SIM905
-_COMPUTING = """
-    abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp complex concatenate conj
-    convert_element_type copy cos div empty eq exp exp2 expm1 floor gather ge gt imag integer_pow iota
-    is_finite le le_to log log1p logistic lt lt_to max min mul ne neg not or pad pow real reduce_and
-    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt select_n shift_left
-    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose
-    unstack xor
+_ALLOWED = """
+    abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp closed_call complex concatenate cond
+    conj convert_element_type copy cos custom_jvp_call custom_linear_solve custom_vjp_call div dynamic_slice
+    dynamic_update_slice empty eq exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jit le
+    le_to log log1p logistic lt lt_to max min mul ne neg not or pad pow real reduce_and reduce_or reduce_prod
+    rem reshape rev round rsqrt scan select_n shift_left shift_right_logical sign sin slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh transpose unstack while xor
 """.split()  # noqa: SIM905
 
 
 def _fits(eqn: Any) -> bool:
     name = eqn.primitive.name
-    small = all(prod(atom.aval.shape) <= MAX_ELEMENTS for atom in eqn.outvars)
-    return name in _STRUCTURAL or (name in _COMPUTING and small)
+    if name in ("reduce_max", "reduce_min", "reduce_sum"):
+        operand = eqn.invars[0].aval
+        return jnp.issubdtype(operand.dtype, jnp.floating) or prod(operand.shape) <= SMALL_REDUCTION
+    return name in _ALLOWED
 
 
 def as_one_kernel(function: Callable[..., list[Any]], *operands: Any) -> list[Any]:
     """function(*operands), for a function of arrays that returns a list of them."""
     closed = jax.make_jaxpr(function)(*operands)
-    if closed.effects or not all(map(_fits, all_equations(closed.eqns))):
+    whole = not closed.effects and all(map(_fits, all_equations(closed.eqns)))
+    closed = with_inline_reductions(closed, everywhere=whole)
+    if not whole:
         return evaluate(closed, operands)
     first, *rest = jax.jit(lambda *xs: evaluate(closed, xs))(*operands)
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]

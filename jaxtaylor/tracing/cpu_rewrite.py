@@ -12,16 +12,17 @@ from jax.extend import core
 
 from jaxtaylor.arrays import is_concrete
 from jaxtaylor.tracing.jaxprs import all_equations, bind, evaluate
+from jaxtaylor.tracing.sparse_product import sparse_product
 
 # Up to this many multiplications, a product is cheaper in line than through a library call.
 SMALL_PRODUCT = 4096
 
-# A constant matrix is applied entry by entry if its fullest row is at most this full.
-SPARSE_ROW = 0.6
+# A constant matrix is applied entry by entry if at most this share of it is filled.
+SPARSE_SHARE = 0.3
 
 
-def rewritten_for_cpu(function: Callable[..., Any], transposable: bool) -> Callable[..., Any]:
-    """The same function. With `transposable` it gains no gather, whose transpose would be a scatter."""
+def rewritten_for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function, which can still be differentiated in reverse but no longer forward."""
 
     def rewritten(*arguments: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -38,7 +39,7 @@ def rewritten_for_cpu(function: Callable[..., Any], transposable: bool) -> Calla
             if name == "jit":
                 return evaluate(eqn.params["jaxpr"], operands, rule)
             if name == "dot_general":
-                product = _product(eqn, operands[0], operands[1], transposable)
+                product = _product(eqn, operands[0], operands[1])
                 return bind(eqn, operands) if product is None else [product]
             results = bind(eqn, operands)
             return [_rounded(results[0])] if name == "mul" and eqn.outvars[0] in summed else results
@@ -62,19 +63,18 @@ def _rounded(product: Array) -> Array:
     return product + np.finfo(product.dtype).smallest_subnormal
 
 
-def _product(eqn: Any, lhs: Any, rhs: Any, transposable: bool) -> Array | None:
+def _product(eqn: Any, lhs: Any, rhs: Any) -> Array | None:
     """A matrix product without a library call; None if the library is faster."""
     (left_axes, right_axes), (batch_axes, _) = eqn.params["dimension_numbers"]
     dtype = eqn.outvars[0].aval.dtype
     if batch_axes or len(left_axes) != 1 or not (lhs.dtype == rhs.dtype == dtype):
         return None
     (left,), (right,) = left_axes, right_axes
-    if not transposable:
-        if _is_sparse_matrix(lhs, left):
-            return _sparse_product(np.moveaxis(np.asarray(lhs), left, 1), jnp.moveaxis(rhs, right, 0))
-        if _is_sparse_matrix(rhs, right):
-            product = _sparse_product(np.moveaxis(np.asarray(rhs), right, 1), jnp.moveaxis(lhs, left, 0))
-            return jnp.moveaxis(product, 0, -1)
+    if _is_sparse_matrix(lhs):
+        return sparse_product(np.moveaxis(np.asarray(lhs), left, 1), jnp.moveaxis(rhs, right, 0))
+    if _is_sparse_matrix(rhs):
+        product = sparse_product(np.moveaxis(np.asarray(rhs), right, 1), jnp.moveaxis(lhs, left, 0))
+        return jnp.moveaxis(product, 0, -1)
     if prod(eqn.outvars[0].aval.shape) * lhs.shape[left] > SMALL_PRODUCT:
         return None
     lhs, rhs = jnp.moveaxis(lhs, left, 0), jnp.moveaxis(rhs, right, 0)
@@ -84,16 +84,7 @@ def _product(eqn: Any, lhs: Any, rhs: Any, transposable: bool) -> Array | None:
     ).sum(0)
 
 
-def _is_sparse_matrix(x: Any, summed_axis: int) -> bool:
+def _is_sparse_matrix(x: Any) -> bool:
     if not is_concrete(x) or x.ndim != 2 or x.size == 0:
         return False
-    return np.count_nonzero(np.asarray(x), summed_axis).max() <= SPARSE_ROW * x.shape[summed_axis]
-
-
-def _sparse_product(matrix: np.ndarray, x: Array) -> Any:
-    """matrix @ x from the nonzero entries of each row, padded to the fullest."""
-    width = max(np.count_nonzero(matrix, 1).max(), 1)
-    columns = np.argsort(matrix == 0, axis=1, kind="stable")[:, :width]
-    entries = np.take_along_axis(matrix, columns, 1)
-    picked = x.at[columns.astype(np.uint32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return (entries.reshape(entries.shape + (1,) * (x.ndim - 1)) * picked).sum(1)
+    return np.count_nonzero(np.asarray(x)) <= SPARSE_SHARE * x.size

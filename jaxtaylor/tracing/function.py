@@ -48,7 +48,7 @@ class TracedFunction:
         jaxpr = closed.jaxpr
         self.effects = frozenset(closed.effects)
         self.argument_avals = tuple(var.aval for var in jaxpr.invars)
-        self._eqns = list(jaxpr.eqns)
+        self.equations = list(jaxpr.eqns)
         scalars: dict[np.dtype, list[Any]] = {}
 
         def constant(value: Any, aval: Any, is_exponent: bool = False) -> Hashable:
@@ -72,7 +72,7 @@ class TracedFunction:
 
         self._operands: list[tuple[Any, ...]] = []
         count = len(jaxpr.invars)
-        for eqn in self._eqns:
+        for eqn in self.equations:
             is_power = eqn.primitive.name == "pow"
             self._operands.append(tuple(source(x, is_power and i == 1) for i, x in enumerate(eqn.invars)))
             sources |= {var: ("computed", count + i) for i, var in enumerate(eqn.outvars)}
@@ -84,7 +84,7 @@ class TracedFunction:
         self.captured_avals = tuple((np.shape(x), x.dtype) for x in captured)
 
         shapes = tuple((aval.shape, aval.dtype) for aval in self.argument_avals)
-        steps = tuple((eqn.primitive, _key(eqn.params)) for eqn in self._eqns)
+        steps = tuple((eqn.primitive, _key(eqn.params)) for eqn in self.equations)
         self._key = (shapes, self.captured_avals, steps, tuple(self._operands), self._results, result_tree)
         self._hash = hash(self._key)
 
@@ -109,7 +109,7 @@ class TracedFunction:
                 return lax.index_in_dim(captured[self._first_scalars + source[1]], source[2], keepdims=False)
             return (computed if source[0] == "computed" else captured)[source[1]]
 
-        for eqn, operands in zip(self._eqns, self._operands, strict=True):
+        for eqn, operands in zip(self.equations, self._operands, strict=True):
             computed.extend(bind_with_forward_rule(eqn, [read(source) for source in operands]))
         return self._result_tree.unflatten([jnp.asarray(read(source)) for source in self._results])
 

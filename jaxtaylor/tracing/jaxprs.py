@@ -1,5 +1,6 @@
 """Walking and re-evaluating jaxprs through JAX's public interface."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -21,6 +22,26 @@ def all_equations(eqns: Sequence[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
         yield eqn
         for inner in inner_jaxprs(eqn):
             yield from all_equations(inner.eqns)
+
+
+def map_equations(value: Any, change: Callable[[core.JaxprEqn], core.JaxprEqn]) -> Any:
+    """A jaxpr, or any parameter of an equation, with `change` applied to every equation inside it."""
+    if type(value) is tuple:
+        items = tuple(map_equations(item, change) for item in value)
+        return value if all(map(operator.is_, items, value)) else items
+    if not is_jaxpr(value):
+        return value
+    if (inner := getattr(value, "jaxpr", value)) is not value:
+        mapped = map_equations(inner, change)
+        return value if mapped is inner else value.replace(jaxpr=mapped)
+
+    def visit(eqn: core.JaxprEqn) -> core.JaxprEqn:
+        params = {name: map_equations(item, change) for name, item in eqn.params.items()}
+        same = all(map(operator.is_, params.values(), eqn.params.values()))
+        return change(eqn if same else eqn.replace(params=params))
+
+    eqns = list(map(visit, value.eqns))
+    return value if all(map(operator.is_, eqns, value.eqns)) else value.replace(eqns=eqns)
 
 
 def bind(eqn: core.JaxprEqn, operands: Sequence[Any], **changed: Any) -> list[Any]:

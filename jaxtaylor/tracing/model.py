@@ -117,7 +117,15 @@ def trace_model(
     visible = (f, at_stop, [(e.condition, e.direction, e.action) for e in events], passed)
 
     before = take_snapshot(visible)
-    key = (code_in(before or {}), tree, tuple(passed), avals, layout, time_dtype, jax.dtypes.canonicalize_dtype(float))
+    key = (
+        code_in(before or {}),
+        tree,
+        tuple(passed),
+        avals,
+        layout,
+        time_dtype,
+        jax.dtypes.canonicalize_dtype(float),
+    )
     entry = _cache.get(key)
     if not (entry and before and _still_holds(entry, before)):
 

@@ -1,0 +1,57 @@
+"""One factorisation and three solves by each linear solver. The limits in linalg/choose.py come from here."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+from support import measure
+
+from jaxtaylor.linalg.dense import Dense, SmallDense
+from jaxtaylor.linalg.sparse import SparseLU
+from jaxtaylor.sparsity.elimination import plan_elimination
+from jaxtaylor.tracing.cpu_kernel import as_one_kernel
+
+SHIFTS = np.array([6.3, 5.7 + 3.2j, 3.7 + 6.5j])
+STEPS, ITERATIONS = 20, 3
+CASES = [
+    *((size, size) for size in (3, 6, 8, 12, 16, 24, 32, 48)),
+    (100, 12),
+    (100, 25),
+    (300, 25),
+    (300, 50),
+]
+
+
+def step_time(solver: Any, matrix: np.ndarray) -> str:
+    def step(_: Array, x: Array) -> Array:
+        moved = matrix + x[0, 0, 0].real
+        factors = solver.factor(jnp.asarray(SHIFTS), None, lambda seeds: moved[: len(seeds)])
+        return lax.fori_loop(0, ITERATIONS, lambda _, x: solver.solve(factors, x + 1), x)
+
+    run = jax.jit(lambda x: as_one_kernel(lambda x: [lax.fori_loop(0, STEPS, step, x)], x))
+    start = jnp.ones((len(matrix), len(SHIFTS), 1), complex)
+    return measure.duration(measure.best_time(lambda: run(start)) / STEPS)
+
+
+def row(size: int, band: int) -> list[Any]:
+    pattern = scipy.sparse.csr_array(abs(np.arange(size)[:, None] - np.arange(size)) < band)
+    plan = plan_elimination(pattern, max_updates=np.inf)
+    assert plan is not None
+    matrix = np.random.default_rng(0).normal(size=(size, size)) / size
+    scalar = step_time(SparseLU(pattern, plan, None, verify=False), matrix)
+    pivoted = step_time(SmallDense(size), matrix) if size <= 16 else ""
+    return [size, f"{plan.updates:,}", scalar, pivoted, step_time(Dense(size), matrix)]
+
+
+def main() -> None:
+    measure.start(__doc__)
+    measure.table(
+        ["states", "updates", "scalar loops", "pivoted, in line", "LAPACK"], (row(*case) for case in CASES)
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""What the benchmarks share: timing, the peers, and a reaction network."""
