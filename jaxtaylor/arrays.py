@@ -1,6 +1,6 @@
 """Small array operations, written the way that XLA compiles best inside a loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -11,16 +11,19 @@ from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
 
+# XLA fuses a concatenation of up to this many arrays.
+FUSED_PARTS = 8
 
-def at(array: ArrayLike, index: Any) -> Array:
+
+def at(array: ArrayLike, index: Any, axis: int = 0) -> Array:
     """array[index] for a traced index that is not negative, without the wrap-around test."""
-    return lax.dynamic_index_in_dim(jnp.asarray(array), index, 0, False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(jnp.asarray(array), index, axis, False, allow_negative_indices=False)
 
 
-def put(array: Array, index: Any, value: ArrayLike) -> Array:
+def put(array: Array, index: Any, value: ArrayLike, axis: int = 0) -> Array:
     """array with row `index` replaced. `.at[].set` would be a scatter, which splits a fused loop."""
     value = jnp.asarray(value, array.dtype)
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
 
 
 def take(array: Array, indices: np.ndarray) -> Array:
@@ -34,6 +37,14 @@ def count_up(start: Any, stop: Any, body: Callable[[Array, Tree], Tree], state: 
     return lax.while_loop(
         lambda s: s[0] < stop, lambda s: (s[0] + 1, body(s[0], s[1])), (jnp.uint32(start), state)
     )[1]
+
+
+def joined(parts: Sequence[Array], axis: int) -> Array:
+    """A concatenation in groups small enough to fuse. XLA would compile a kernel for every part."""
+    if len(parts) <= FUSED_PARTS:
+        return lax.concatenate(parts, axis)
+    groups = [lax.concatenate(parts[i : i + FUSED_PARTS], axis) for i in range(0, len(parts), FUSED_PARTS)]
+    return lax.concatenate(lax.optimization_barrier(groups), axis)
 
 
 def combine(matrix: ArrayLike, rows: Array) -> Array:

@@ -29,18 +29,19 @@ def test_shifted_solvers_match_numpy(make, seed):
     matrix, mass, shifts = (
         pattern * random.normal(size=(9, 9)),
         random.uniform(1, 2, 9),
-        np.array([3, 2 + 4j]),
+        np.array([2.0, 4.0, 3.0]),
     )
-    rhs, solver = random.normal(size=(9, 2, 3)) + 0j, make(pattern)
+    rhs, solver = random.normal(size=(3, 9, 2)), make(pattern)
 
     @jax.jit
     def solve_both(rhs):
         factors = solver.factor(jnp.asarray(shifts), jnp.asarray(mass), lambda seeds: seeds @ matrix.T)
         return solver.solve(factors, rhs), solver.solve(factors, rhs, transpose=True)
 
-    for found, a in zip(solve_both(rhs), (matrix, matrix.T), strict=True):
-        exact = [np.linalg.solve(shift * np.diag(mass) - a, rhs[:, s]) for s, shift in enumerate(shifts)]
-        np.testing.assert_allclose(found, np.stack(exact, 1), atol=1e-11)
+    for found, a, shift in zip(solve_both(rhs), (matrix, matrix.T), (2 + 4j, 2 - 4j), strict=True):
+        pair = np.linalg.solve(shift * np.diag(mass) - a, rhs[0] + 1j * rhs[1])
+        real = np.linalg.solve(3 * np.diag(mass) - a, rhs[2])
+        np.testing.assert_allclose(found, [pair.real, pair.imag, real], atol=1e-11)
 
 
 @pytest.mark.parametrize("jacobian", [jt.Banded(2, 2), jt.Sparse()], ids=repr)

@@ -20,8 +20,8 @@ SMALL_DENSE_SIZE = 8
 
 # Scalar loops beat LAPACK up to this many updates in a factorisation, and beyond that if they do
 # this many times fewer. `benchmarks/linear_algebra.py` measures both.
-SMALL_UPDATES = 8000
-LAPACK_ADVANTAGE = 15
+SMALL_UPDATES = 5000
+LAPACK_ADVANTAGE = 8
 
 # A pattern is not worth detecting up to this size.
 TINY_SIZE = 3

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxtaylor.linalg.protocol import Products
-from jaxtaylor.linalg.scalars import finite_part, magnitude, reciprocal
+from jaxtaylor.linalg.parts import as_numbers, as_parts, reciprocal
+from jaxtaylor.linalg.protocol import Products, finite_part
 
 
 @dataclass(frozen=True)
@@ -19,16 +19,19 @@ class Dense:
     size: int
 
     def factor(self, shifts: Array, mass: Array | None, products: Products, slack: float = 1.0) -> Any:
-        identity = jnp.eye(self.size, dtype=shifts.real.dtype)
+        identity = jnp.eye(self.size, dtype=shifts.dtype)
         mass = identity if mass is None else mass if mass.ndim == 2 else mass * identity
-        return self.factor_matrices(shifts[:, None, None] * mass - finite_part(products(identity).T))
+        return self.factor_matrices(
+            as_numbers(shifts)[:, None, None] * mass - finite_part(products(identity).T)
+        )
 
     def factor_matrices(self, matrices: Array) -> Any:
         """Factor a stack of matrices, of shape (s, n, n)."""
         return jax.vmap(lu_factor)(matrices)
 
     def solve(self, factors: Any, rhs: Array, transpose: bool = False) -> Array:
-        return jax.vmap(lambda lu, r: lu_solve(lu, r, int(transpose)), (0, 1), 1)(factors, rhs)
+        solved = jax.vmap(lambda lu, r: lu_solve(lu, r, 2 * transpose))(factors, as_numbers(rhs))
+        return as_parts(solved, len(rhs))
 
 
 @dataclass(frozen=True)
@@ -36,13 +39,18 @@ class SmallDense(Dense):
     """Inverses by Gauss-Jordan elimination. It calls no library, so the solve stays one kernel."""
 
     def factor_matrices(self, matrices: Array) -> Array:
-        rows = jnp.arange(self.size, dtype=jnp.int32)
+        rows, is_complex = jnp.arange(self.size, dtype=jnp.int32), jnp.iscomplexobj(matrices)
 
         def eliminate(k: Array, work: tuple[Array, Array]) -> tuple[Array, Array]:
             tableau, pivot_of_row = work
             column = lax.dynamic_index_in_dim(tableau, k, 2, False, allow_negative_indices=False)
-            is_pivot = rows == jnp.argmax(jnp.where(pivot_of_row < 0, magnitude(column), -1), 1)[:, None]
-            inverse = reciprocal(jnp.where(is_pivot, column, 0).sum(1, keepdims=True))
+            size = abs(column.real) + abs(column.imag)  # as good as the modulus, and much cheaper
+            is_pivot = rows == jnp.argmax(jnp.where(pivot_of_row < 0, size, -1), 1)[:, None]
+            pivots = jnp.where(is_pivot, column, 0).sum(1, keepdims=True)
+            # XLA's complex division is slowed by its many special cases.
+            inverse = (
+                lax.complex(*reciprocal(jnp.stack([pivots.real, pivots.imag]))) if is_complex else 1 / pivots
+            )
             scaled = (jnp.where(is_pivot, inverse, 0)[:, :, None] * tableau).sum(1, keepdims=True)
             tableau = jnp.where(is_pivot[:, :, None], scaled, tableau - column[:, :, None] * scaled)
             return tableau, jnp.where(is_pivot, k, pivot_of_row)
@@ -55,5 +63,5 @@ class SmallDense(Dense):
         return jnp.where(belongs[..., None], tableau[:, None, :, self.size :], 0).sum(2)
 
     def solve(self, factors: Any, rhs: Array, transpose: bool = False) -> Array:
-        by_column = factors.transpose((1, 2, 0) if transpose else (2, 1, 0))
-        return (by_column[..., None] * rhs[:, None]).sum(0)
+        inverses = factors.swapaxes(1, 2).conj() if transpose else factors
+        return as_parts((inverses[..., None] * as_numbers(rhs)[:, None]).sum(2), len(rhs))

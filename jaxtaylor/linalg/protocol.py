@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
 # Maps seeds of shape (m, n) to the products J @ seed, of shape (m, n).
@@ -10,7 +11,7 @@ Products = Callable[[Array], Array]
 
 
 class ShiftedSolver(Protocol):
-    """Solves (λM - hJ) x = r for each of s shifts λ, real or complex."""
+    """Solves (λM - hJ) x = r for several shifts λ. Shifts and vectors come as q real parts: see parts.py."""
 
     def factor(self, shifts: Array, mass: Array | None, products: Products, slack: float = 1.0) -> Any:
         """Factor λM - A, where `products` multiplies by A = hJ and M is None, a diagonal or a matrix.
@@ -19,4 +20,9 @@ class ShiftedSolver(Protocol):
         """
 
     def solve(self, factors: Any, rhs: Array, transpose: bool = False) -> Array:
-        """Solve for right-hand sides of shape (n, s, lanes). The transpose is not conjugated."""
+        """Solve for right-hand sides of shape (q, n, lanes). The transpose is conjugated."""
+
+
+def finite_part(jacobian: Array) -> Array:
+    """Drop infinite slopes, as of sqrt at 0. They would freeze the state; Newton copes without them."""
+    return jnp.where(jnp.isfinite(jacobian), jacobian, 0)

@@ -13,8 +13,8 @@ import scipy.sparse
 from jax import Array
 
 from jaxtaylor.arrays import at, count_up, put, take
-from jaxtaylor.linalg.protocol import Products
-from jaxtaylor.linalg.scalars import finite_part, reciprocal
+from jaxtaylor.linalg.parts import minus_product, reciprocal
+from jaxtaylor.linalg.protocol import Products, finite_part
 from jaxtaylor.sparsity.colouring import colour_columns
 from jaxtaylor.sparsity.elimination import Elimination
 
@@ -53,17 +53,23 @@ class SparseLU:
 
         self._row_table = _indices(np.stack([filled.indptr[:-1], diagonal, filled.indptr[1:]], 1))
         self._column_table = _indices(columns)
-        # Forward substitution row by row, then backward, where each row ends with its diagonal.
-        order = np.concatenate([np.flatnonzero(columns < rows), np.flatnonzero(columns >= rows)[::-1]])
-        self._substitutions = _indices(np.stack([targets[order], self._columns[order], order], 1))
+        # Substitution is one list of x[target] -= lu[entry] x[source], column by column so that one
+        # update need not wait for the last. A diagonal entry moves its finished unknown to x[size + i].
+        by_column = np.lexsort((rows, columns))
+        is_lower = (columns < rows)[by_column]
+        order = np.concatenate([by_column[is_lower], by_column[~is_lower][::-1]])
+        places = targets + size * (columns == rows), self._columns + size * (columns > rows)
+        self._substitutions = _indices(np.stack([*(place[order] for place in places), order], 1))
 
     def factor(self, shifts: Array, mass: Array | None, products: Products, slack: float = 1.0) -> Array:
-        dtype = shifts.real.dtype
+        dtype = shifts.dtype
         compressed = finite_part(products(jnp.asarray(self._seeds, dtype)))
         entries = jnp.where(self._is_entry, take(compressed.ravel(), self._sources), 0)
         if self._verify:
             entries = jnp.where(self._matches(entries, products, slack), entries, jnp.nan)
-        return self._eliminate(self._mass_entries(mass, dtype)[:, None] * shifts - entries[:, None])
+        is_real = np.arange(len(shifts)) % 2 == 0
+        shifted = self._mass_entries(mass, dtype)[:, None] * shifts
+        return self._eliminate(shifted - jnp.where(is_real, entries[:, None], 0))
 
     def _mass_entries(self, mass: Array | None, dtype: Any) -> Array:
         if mass is not None and mass.ndim == 2:
@@ -97,12 +103,12 @@ class SparseLU:
 
             def eliminate_entry(p: Array, lu: Array) -> Array:
                 _, pivot, pivot_end = at(self._row_table, at(self._column_table, p))
-                lu = put(lu, p, -at(lu, p) * at(lu, pivot))
+                lu = put(lu, p, minus_product(jnp.zeros_like(entries[0]), at(lu, p), at(lu, pivot)))
                 multiplier = at(lu, p)  # read back: a value from before the write would make XLA copy lu
 
                 def update(source: Array, lu: Array) -> Array:
                     target = at(entry_in_column, at(self._column_table, source))
-                    return put(lu, target, at(lu, target) - multiplier * at(lu, source))
+                    return put(lu, target, minus_product(at(lu, target), multiplier, at(lu, source)))
 
                 return count_up(pivot + 1, pivot_end, update, lu)
 
@@ -114,14 +120,19 @@ class SparseLU:
 
     def solve(self, factors: Array, rhs: Array, transpose: bool = False) -> Array:
         table = self._substitutions[::-1][:, [1, 0, 2]] if transpose else self._substitutions
+        size = rhs.shape[1]
 
         def substitute(k: Array, x: Array) -> Array:
             target, source, entry = at(table, k)
-            kept = jnp.where(target == source, 0, at(x, target))
-            return put(x, target, kept - at(factors, entry)[:, None] * at(x, source))
+            updated = minus_product(
+                at(x, target, 1), at(factors, entry)[:, None], at(x, source, 1), transpose
+            )
+            return put(x, target, updated, 1)
 
-        if self._equations is None:
-            return count_up(0, len(table), substitute, rhs)
-        if transpose:
-            return take(count_up(0, len(table), substitute, rhs), np.argsort(self._equations))
-        return count_up(0, len(table), substitute, take(rhs, self._equations))
+        if self._equations is not None and not transpose:
+            rhs = rhs[:, self._equations]
+        x = jnp.pad(rhs, [(0, 0), (size, 0) if transpose else (0, size), (0, 0)])
+        x = count_up(0, len(table), substitute, x)
+        if not transpose:
+            return x[:, size:]
+        return x[:, :size] if self._equations is None else x[:, np.argsort(self._equations)]

@@ -20,11 +20,11 @@ from jaxtaylor.linalg.protocol import Products, ShiftedSolver
 
 
 class Eigenbasis(NamedTuple):
-    """T diagonalised, keeping one of each conjugate pair."""
+    """T diagonalised. One of each conjugate pair is kept, as its real and imaginary parts."""
 
-    shifts: Any  # (s,) eigenvalues
-    into: Any  # (s, q + 1): a residual, with M on its last row, to right-hand sides
-    back: Any  # (q + 1, s): solutions to corrections, of which the real part counts
+    shifts: Any  # (q,) eigenvalues
+    into: Any  # (q, q + 1): a residual, with M on its last row, to right-hand sides
+    back: Any  # (q + 1, q): solutions to corrections
     direct: Any  # (q + 1,): what the last row of the residual adds to each correction
 
 
@@ -35,14 +35,18 @@ def eigenbasis(new_weights: tuple[float, ...], dtype: np.dtype) -> Eigenbasis:
     coupling = np.diag(np.arange(1.0, q), 1)
     coupling[-1] = -q * a[:q] / a[q]
     roots, vectors = scipy.linalg.eig(coupling)
-    kept = roots.imag >= 0
-    into = np.linalg.inv(vectors)[kept]
-    back = (vectors * np.where(roots.imag > 0, 2, 1))[:, kept]
-    complex_dtype = np.result_type(dtype, np.complex64)
+    kept = np.concatenate([np.flatnonzero(roots.imag > 0), np.flatnonzero(roots.imag == 0)])
+
+    def parts(rows: np.ndarray) -> np.ndarray:
+        # A Padé denominator has one real root if its degree is odd, and otherwise none.
+        return np.stack([rows[kept].real, rows[kept].imag], 1).reshape(-1, *rows.shape[1:])[:q]
+
+    into = parts(np.linalg.inv(vectors))
+    back = parts((vectors * np.where(roots.imag > 0, 2, 1)).T.conj()).T
     return Eigenbasis(
-        shifts=roots[kept].astype(complex_dtype),
-        into=np.hstack([into, into[:, -1:] * q / a[q]]).astype(complex_dtype),
-        back=np.vstack([back, -(a[:q] @ back) / a[q]]).astype(complex_dtype),
+        shifts=parts(roots).astype(dtype),
+        into=np.hstack([into, into[:, -1:] * q / a[q]]).astype(dtype),
+        back=np.vstack([back, -(a[:q] @ back) / a[q]]).astype(dtype),
         direct=(-np.eye(q + 1)[q] / a[q]).astype(dtype),
     )
 
@@ -67,15 +71,15 @@ class FactoredSolve:
 
     def correct(self, factors: Any, residual: Array) -> Array:
         """The correction δ for a residual; both have shape (q + 1, n, lanes)."""
-        rhs = _spread(self.basis.into, self._mass_on_last_row(residual, self.mass))
+        rhs = _mixed(self.basis.into, self._mass_on_last_row(residual, self.mass))
         solved = self.solver.solve(factors, rhs)
-        return _gather(self.basis.back, solved) + self.basis.direct[:, None, None] * residual[-1]
+        return combine(self.basis.back, solved) + self.basis.direct[:, None, None] * residual[-1]
 
     def correct_transposed(self, factors: Any, cotangent: Array) -> Array:
         """The transpose of `correct`."""
-        solved = self.solver.solve(factors, _spread(self.basis.back.T, cotangent), transpose=True)
+        solved = self.solver.solve(factors, _mixed(self.basis.back.T, cotangent), transpose=True)
         rows = self._mass_on_last_row(
-            _gather(self.basis.into.T, solved), None if self.mass is None else self.mass.T
+            combine(self.basis.into.T, solved), None if self.mass is None else self.mass.T
         )
         return rows + _is_last(rows) * combine(self.basis.direct, cotangent)
 
@@ -84,16 +88,10 @@ class FactoredSolve:
         return rows if mass is None else jnp.where(_is_last(rows), times_mass(mass, rows[-1]), rows)
 
 
+def _mixed(matrix: Any, rows: Array) -> Array:
+    """`combine`, kept apart: XLA would fuse it with its neighbours and compute the rows many times."""
+    return lax.optimization_barrier(combine(matrix, lax.optimization_barrier(rows)))
+
+
 def _is_last(rows: Array) -> np.ndarray:
     return (np.arange(len(rows)) == len(rows) - 1)[:, None, None]
-
-
-def _spread(matrix: Any, rows: Array) -> Array:
-    """A complex (s, k) matrix times real rows (k, n, lanes), as (n, s, lanes)."""
-    return lax.complex(combine(matrix.real, rows), combine(matrix.imag, rows)).swapaxes(0, 1)
-
-
-def _gather(matrix: Any, solved: Array) -> Array:
-    """The real part of a complex (k, s) matrix times solutions (n, s, lanes), as (k, n, lanes)."""
-    matrix, solved = matrix[:, :, None, None], solved.swapaxes(0, 1)
-    return (matrix.real * solved.real - matrix.imag * solved.imag).sum(1)

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxtaylor.arrays import combine
 from jaxtaylor.linalg.dense import Dense
-from jaxtaylor.linalg.scalars import finite_part
+from jaxtaylor.linalg.protocol import finite_part
 
 
 class SchurFactors(NamedTuple):
@@ -53,13 +53,13 @@ class SchurSolve:
     def correct(self, factors: SchurFactors, residual: Array) -> Array:
         """The correction δ for a residual; both have shape (q + 1, n, lanes)."""
         particular = self._particular(factors, residual)
-        first = -self.solver.solve(factors.complement, self._reduce(particular, residual)[:, None])[:, 0]
+        first = -self.solver.solve(factors.complement, self._reduce(particular, residual)[None])[0]
         return particular + factors.response @ first
 
     def correct_transposed(self, factors: SchurFactors, cotangent: Array) -> Array:
         """The transpose of `correct`."""
         first = _product(factors.response.swapaxes(1, 2), cotangent)
-        reduced = -self.solver.solve(factors.complement, first[:, None], transpose=True)[:, 0]
+        reduced = -self.solver.solve(factors.complement, first[None], transpose=True)[0]
 
         def substitute(residual: Array) -> tuple[Array, Array]:
             particular = self._particular(factors, residual)

@@ -24,8 +24,8 @@ NEWTON_SHARE = 0.03
 # power of the state has a slope that says nothing about the step.
 OFF_ZERO = 1e-3
 
-# A step counts as limited by noise when that is this many times the tolerance.
-NOISE_LIMITED = 100
+# A step counts as limited by noise if that let an error of this many times the tolerance pass.
+NOISE_LIMITED = 30
 
 # The explicit series at the start of a fixed step may grow to these powers of 1 / epsilon. Its
 # rounding falls on the slow modes of a system; a single equation has none.
@@ -122,7 +122,7 @@ def _implicit_adaptive(step: Step, state: State) -> Attempt:
         ~jnp.isnan(found.size[0]),
         _largest(residual / (scale + floor)),
         level,
-        (level.level > NOISE_LIMITED * jnp.maximum(scale, level.scale))[:, 0].any(),
+        (abs(residual) > NOISE_LIMITED * scale)[:, 0].any(),
         found.iterations,
         1 + found.iterations * context.spec.uses_schur,
         found.iterations * step.scheme.evaluations + measuring * 2 * len(noise.WINDOW_NODES),

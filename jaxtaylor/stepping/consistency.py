@@ -41,7 +41,7 @@ def make_consistent(context: Context, inputs: Inputs, t: Array, given: Array) ->
         return solver.factor(jnp.ones(1, spec.dtype), held.mass.matrix, products, slack=0.0)
 
     def solve(factors: Any, rhs: Array, transpose: bool = False) -> Array:
-        return solver.solve(factors, rhs[:, None, None], transpose)[:, 0, 0]
+        return solver.solve(factors, rhs[None, :, None], transpose)[0, :, 0]
 
     def multiply(y: Array, x: Array) -> Array:
         product = jax.jvp(lambda y: algebraic(held, held_t, y), (y,), (x,))[1]

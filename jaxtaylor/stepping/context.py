@@ -4,13 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtaylor.arrays import wobble
 from jaxtaylor.lanes import Lanes
 from jaxtaylor.linalg.protocol import ShiftedSolver
 from jaxtaylor.spec import Inputs, Spec
+from jaxtaylor.tracing.cpu_rewrite import is_long_scalar_code
 
 Transform = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -43,6 +45,12 @@ class Context:
     def has_jumps(self) -> bool:
         spec = self.spec
         return self.inputs.stops is not None or bool(spec.model.events) or spec.constrained or self.times_move
+
+    def over_rows(self, function: Callable[..., Array], *rows: Array) -> Array:
+        """Map a function that calls f over the leading axis of its arguments."""
+        if self.on_cpu and is_long_scalar_code(self.spec.model.f.traced.equations):
+            return lax.map(lambda row: self.tune(function)(*row), rows)
+        return self.tune(jax.vmap(function))(*rows)
 
     def with_leaves(self, moved: dict[int, Array]) -> "Context":
         return replace(self, lanes=self.lanes.replace_leaves(moved))

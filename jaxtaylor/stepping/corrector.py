@@ -36,11 +36,12 @@ class Corrector:
         if isinstance(solve, SchurSolve):
             return solve.factor(step.h * self._blocks(c[:-1, :, 0]))
 
-        def products(seeds: Array) -> Array:
-            t, y = step.times(END), c[0, :, 0]
-            return jax.vmap(lambda seed: jax.jvp(lambda y: self._f(t, y), (y,), (seed,))[1])(seeds)
+        t, y = step.times(END), c[0, :, 0]
 
-        return solve.factor(lambda seeds: step.h * step.context.tune(products)(seeds))
+        def product(seed: Array) -> Array:
+            return jax.jvp(lambda y: self._f(t, y), (y,), (seed,))[1]
+
+        return solve.factor(lambda seeds: step.h * step.context.over_rows(product, seeds))
 
     def _f(self, t: Array, y: Array) -> Array:
         return self.step.slope(self.step.context.inputs, t, y)

@@ -94,13 +94,14 @@ class Step:
     def sample(self, offsets: Any, states: Array, explicit: bool = False) -> Array:
         """f at fractions (N,) of the step and at states (N, n, L)."""
 
-        def at_nodes(inputs: Inputs, states: Array, drift: Any, dh: Any) -> Array:
-            times = self.times(offsets) if dh is None else self.times(offsets) + drift + offsets * dh
-            return jax.vmap(lambda t, y: self.slope(inputs, t, y, explicit))(times, states)
+        def at_node(offset: Array, state: Array) -> Array:
+            def slope(inputs: Inputs, y: Array, drift: Any, dh: Any) -> Array:
+                t = self.times(offset) if dh is None else self.times(offset) + drift + offset * dh
+                return self.slope(inputs, t, y, explicit)
 
-        return self.context.tune(lambda *xs: self.context.lanes.lift(at_nodes, *xs))(
-            states, self.drift, self.h_drift
-        )
+            return self.context.lanes.lift(slope, state, self.drift, self.h_drift)
+
+        return self.context.over_rows(at_node, jnp.asarray(offsets), states)
 
     def _exact_rates(self, c: Array, where: int) -> Array:
         def series(inputs: Inputs, c: Array, drift: Any, dh: Any) -> Array:

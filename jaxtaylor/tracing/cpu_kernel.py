@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxtaylor.tracing.cpu_reductions import SMALL_REDUCTION, with_inline_reductions
@@ -21,7 +22,7 @@ _ALLOWED = """
     abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp closed_call complex concatenate cond
     conj convert_element_type copy cos custom_jvp_call custom_linear_solve custom_vjp_call div dynamic_slice
     dynamic_update_slice empty eq exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jit le
-    le_to log log1p logistic lt lt_to max min mul ne neg not or pad pow real reduce_and reduce_or reduce_prod
+    le_to log log1p logistic lt lt_to max min mul ne neg not optimization_barrier or pad pow real reduce_and reduce_or reduce_prod
     rem reshape rev round rsqrt scan select_n shift_left shift_right_logical sign sin slice split sqrt square
     squeeze stack stop_gradient sub tan tanh transpose unstack while xor
 """.split()  # noqa: SIM905
@@ -42,5 +43,6 @@ def as_one_kernel(function: Callable[..., list[Any]], *operands: Any) -> list[An
     closed = with_inline_reductions(closed, everywhere=whole)
     if not whole:
         return evaluate(closed, operands)
-    first, *rest = jax.jit(lambda *xs: evaluate(closed, xs))(*operands)
+    # JAX 0.10 aborts the process if such a call has an unused operand, so each is handed back.
+    (first, *rest), _ = jax.jit(lambda *xs: (evaluate(closed, xs), lax.optimization_barrier(xs)))(*operands)
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxtaylor.arrays import is_concrete
+from jaxtaylor.arrays import is_concrete, joined
 from jaxtaylor.tracing.jaxprs import all_equations, bind, evaluate
 from jaxtaylor.tracing.sparse_product import sparse_product
 
@@ -19,6 +19,18 @@ SMALL_PRODUCT = 4096
 
 # A constant matrix is applied entry by entry if at most this share of it is filled.
 SPARSE_SHARE = 0.3
+
+# From this many operations on single numbers, f counts as long.
+LONG_SCALAR_CODE = 24
+_ARITHMETIC = ("add", "div", "mul", "sub")
+
+
+def is_long_scalar_code(equations: Sequence[core.JaxprEqn]) -> bool:
+    """Whether f is best called in a loop. Under `vmap` XLA would unroll a copy of it for each row."""
+    arithmetic = [eqn for eqn in all_equations(equations) if eqn.primitive.name in _ARITHMETIC]
+    return sum(eqn.outvars[0].aval.size == 1 for eqn in arithmetic) >= max(
+        LONG_SCALAR_CODE, len(arithmetic) / 2
+    )
 
 
 def rewritten_for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -38,6 +50,11 @@ def rewritten_for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
             name = eqn.primitive.name
             if name == "jit":
                 return evaluate(eqn.params["jaxpr"], operands, rule)
+            if name == "concatenate":
+                return [joined(operands, eqn.params["dimension"])]
+            if name == "stack":
+                axis = eqn.params["axis"]
+                return [joined([lax.expand_dims(x, [axis]) for x in operands], axis)]
             if name == "dot_general":
                 product = _product(eqn, operands[0], operands[1])
                 return bind(eqn, operands) if product is None else [product]
