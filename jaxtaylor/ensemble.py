@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtaylor.arguments import check_count
 from jaxtaylor.progress import Bar
@@ -57,12 +57,21 @@ def ensemble(
         raise ValueError(f"batch must hold arrays that share their leading axis; their shapes are {shapes}.")
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError("mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), 'members').")
+    if mesh is not None:
+        # With explicit axes JAX would refuse to pad and trim a batch that the devices do not divide.
+        mesh = Mesh(mesh.devices, mesh.axis_names)
+        leaves = [_without_explicit_axes(x, mesh) for x in leaves]
     if chunk_size is None:
         chunk_size = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
 
     members = [jax.ShapeDtypeStruct(x.shape[1:], jax.typeof(x).dtype) for x in leaves]
     traced, captured = trace(lambda *member: fn(jax.tree.unflatten(tree, member)), *members)
     return _run(traced, check_count(chunk_size, "chunk_size"), mesh, bool(progress), captured, leaves)
+
+
+def _without_explicit_axes(x: Any, mesh: Mesh) -> Any:
+    has_them = jax.typeof(x).sharding.mesh.explicit_axes
+    return jax.device_put(x, NamedSharding(mesh, PartitionSpec())) if has_them else x
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))

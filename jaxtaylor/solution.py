@@ -31,7 +31,7 @@ class Stats:
         f_evals: Values of f, not counting those behind Jacobians. A Taylor-mode pass counts as one.
         newton_iterations: Newton iterations, on accepted and rejected steps.
         factorizations: Newton matrices formed and factored.
-        noise_limited: Accepted steps on which rounding noise in f was over 100 times the tolerance.
+        noise_limited: Accepted steps on which rounding noise in f let an error far above the tolerance pass.
     """
 
     steps: Array

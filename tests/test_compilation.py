@@ -1,5 +1,6 @@
 """When a solve compiles, when it traces, and what it lowers to."""
 
+import re
 import types
 from contextlib import contextmanager
 
@@ -30,7 +31,7 @@ def test_new_values_neither_compile_nor_trace():
     traces = []
 
     def f(t, y, k):
-        traces.append(t)
+        traces.append(1)
         return -k * y**3
 
     with compilations() as first:
@@ -109,7 +110,8 @@ def test_lowers_for_cuda_without_cpu_tricks_or_callbacks(transform, shape):
     exported = jax.export.export(jax.jit(transform(robertson)), platforms=["cuda"])(jnp.ones(shape))
     text = exported.mlir_module()
     assert "stablehlo.while" in text
-    assert not any(word in text for word in ("xla_cpu_small_call", "lapack", "callback"))
+    assert "xla_cpu_small_call" not in text
+    assert not re.search(r"custom_call @\w*(lapack|callback)", text)
 
 
 def test_the_accelerator_program_gives_the_same_results(monkeypatch):

@@ -204,7 +204,7 @@ def scipy_sensitivities(f, y0, ts, p):
 
 
 @both_routes
-@pytest.mark.parametrize(("name", "end"), [("rober", 1e7), ("vdpol", 2.0), ("hires", 321.0)])
+@pytest.mark.parametrize(("name", "end"), [("rober", 1e7), ("hires", 321.0)])
 def test_stiff_sensitivities_match_scipy(name, end, padding):
     problem, ts = getattr(jt.problems, name)(), end * np.array([0, 0.01, 0.3, 1])
     size = min(len(problem.y0), 3)
@@ -220,6 +220,24 @@ def test_stiff_sensitivities_match_scipy(name, end, padding):
     exact = scipy_sensitivities(f, problem.y0, ts, jnp.ones(size))
     found = jax.jacrev(outputs)(jnp.ones(size + padding))[..., :size]
     assert (abs(found - exact) <= 2e-5 * abs(exact).max(-1, keepdims=True) + 1e-7 * problem.scale).all()
+
+
+@both_routes
+def test_a_shift_of_relaxation_jumps_is_accurate_at_the_default_tolerance(padding):
+    problem = jt.problems.vdpol()  # SciPy's own sensitivities lose six digits here
+    f = lambda t, y, p: p[0] * problem.f(t, y, None)
+    sol, pull = jax.vjp(lambda p: jt.solve(f, problem.y0, problem.ts, p).y_end[0], jnp.ones(1 + padding))
+    # p only speeds time up, so the derivative is t x'.
+    assert float(sol) == pytest.approx(problem.reference[0], rel=1e-5)
+    assert float(pull(1.0)[0][0]) == pytest.approx(problem.t1 * problem.reference[1], rel=1e-4)
+
+
+def test_a_jump_in_f_at_a_fixed_time_does_not_move_with_the_steps():
+    def f(t, y, p):
+        return jnp.stack([p * jt.problems.vdpol().f(t, y[:2], 1e-3)[i] for i in (0, 1)] + [1.0 * (t > 0.83)])
+
+    slopes = jax.jacfwd(lambda p: jt.solve(f, [2.0, 0, 0], [0, 2], p).y_end)(1.0)
+    assert slopes[2] == 0
 
 
 def test_forward_mode_in_many_inputs():

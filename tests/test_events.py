@@ -65,6 +65,12 @@ def test_endless_bounces_end_in_a_status(restitution, floor):
     assert sol.stats.steps < 2000
 
 
+def test_no_ball_falls_through_the_floor():
+    drop = lambda e: jt.solve(fall, (10, 0), [0, 100], (9.81, e, 0.0), events=jt.Event(height, -1, bounce))
+    restitutions = np.append(np.linspace(0, 0.9, 200), np.logspace(-12, -2, 50))
+    assert (jax.vmap(drop)(restitutions).status == jt.Status.ENDLESS_EVENTS).all()
+
+
 @pytest.mark.parametrize("unused", [0, FEW_INPUTS], ids=["lanes", "adjoint"])
 def test_everything_after_an_event_is_differentiable(unused):
     def solved(p):

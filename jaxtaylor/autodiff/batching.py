@@ -23,10 +23,14 @@ Job = Solve | Derivative
 MAX_STACKED = 16
 
 
-def evaluate_batched(job: Job, axes: Axes, operands: Sequence[Array], on_cpu: bool) -> list[Array]:
+def evaluate_batched(
+    job: Job, axes: Axes, operands: Sequence[Array], partitioned: bool, on_cpu: bool
+) -> list[Array]:
     if not on_cpu or (isinstance(job, Derivative) and job.is_product):
         return _over_axes(job, axes, operands, on_cpu, in_lockstep=True)
-    return as_one_kernel(lambda *xs: _over_axes(job, axes, xs, on_cpu, in_lockstep=False), *operands)
+    return as_one_kernel(
+        lambda *xs: _over_axes(job, axes, xs, on_cpu, in_lockstep=False), *operands, possible=not partitioned
+    )
 
 
 def _over_axes(

@@ -72,9 +72,16 @@ def _run_eagerly(*operands: Any, job: Job, axes: Axes) -> list[Array]:
         return _compiled(*operands, job=job, axes=axes)
 
 
+def _is_partitioned(context: Any) -> bool:
+    """Whether XLA may divide the program among devices, and so put communication into it."""
+    if hasattr(context, "manual_axes"):
+        return any(size > 1 and name not in context.manual_axes for name, size in context.mesh.shape.items())
+    return getattr(context, "num_devices", 1) > 1
+
+
 def _lower(ctx: Any, *operands: Any, job: Job, axes: Axes, on_cpu: bool) -> Any:
     def expanded(*xs: Array) -> list[Array]:
-        return evaluate_batched(job, axes, xs, on_cpu)
+        return evaluate_batched(job, axes, xs, _is_partitioned(ctx.module_context.axis_context), on_cpu)
 
     # The loop never communicates, so it need not know which values differ between devices.
     plain = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in ctx.avals_in]

@@ -24,6 +24,7 @@ BAND_UNITS = 256
 TURNED_BACK = 1e-6
 
 # One event firing twice within this power of epsilon, relative to the time solved, never ends.
+# Nor can a step tell two firings apart within the root of epsilon of its length.
 ENDLESS_EXPONENT = 2 / 3
 
 Ends = tuple[Array, Array]
@@ -95,7 +96,9 @@ def watch_step(step: Step, watch: Watch, ends: Ends, after_jump: Array) -> tuple
     def fire() -> tuple[Array, Watch, Array]:
         fired, slopes = crossing.fired, _slopes(step, ends, crossing.theta)[1]
         now = abs(move.theta * move.h - move.time.until(context.inputs.t0))
-        too_soon = now - watch.last_fired <= context.spec.model.layout.epsilon**ENDLESS_EXPONENT * now
+        epsilon = context.spec.model.layout.epsilon
+        resolution = epsilon**ENDLESS_EXPONENT * now + epsilon**0.5 * abs(move.h) * context.spec.adaptive
+        too_soon = now - watch.last_fired <= resolution
         noted = watch._replace(
             band=jnp.where(fired, _band(step, ends, crossing.theta, slopes), watch.band),
             arrival=jnp.where(fired & jnp.isfinite(slopes), slopes, watch.arrival),

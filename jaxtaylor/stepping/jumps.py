@@ -18,6 +18,10 @@ from jaxtaylor.stepping.context import Context, add_drift, apply_matrix
 from jaxtaylor.stepping.plan import blank_move, next_stop
 from jaxtaylor.stepping.state import BEGIN, FIRST_EVENT, STEP, STOP, Move, Outcome, Point, State
 
+# The step after an event spans at most this many times the wait for that event. If events come
+# ever faster, the rounding of a long step would soon hide them.
+EVENT_STEP = 100
+
 
 def _at_stop(context: Context, state: State) -> Array:
     stop = next_stop(context, state)
@@ -57,7 +61,11 @@ def make_jump(context: Context, state: State, kind: Array) -> Outcome:
             firings=watch.firings + is_event,
             ended=watch.ended | (acted & ends).any(),
         )
-    control = state.control and state.control._replace(h=state.control.opening, just_failed=jnp.bool_(False))
+    control = state.control
+    if control is not None:
+        longest = EVENT_STEP * abs(state.time.until(state.segment_start))
+        h = jnp.where(is_event & (longest > 0), jnp.minimum(control.opening, longest), control.opening)
+        control = control._replace(h=h, just_failed=jnp.bool_(False))
     jumped = state._replace(
         point=choose(finite, point, state.point),
         unit=jnp.ones_like(state.unit),

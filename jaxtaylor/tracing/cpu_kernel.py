@@ -22,9 +22,9 @@ _ALLOWED = """
     abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp closed_call complex concatenate cond
     conj convert_element_type copy cos custom_jvp_call custom_linear_solve custom_vjp_call div dynamic_slice
     dynamic_update_slice empty eq exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jit le
-    le_to log log1p logistic lt lt_to max min mul ne neg not optimization_barrier or pad pow real reduce_and reduce_or reduce_prod
-    rem reshape rev round rsqrt scan select_n shift_left shift_right_logical sign sin slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+    le_to log log1p logistic lt lt_to max min mul ne neg not optimization_barrier or pad pow real reduce_and
+    reduce_or reduce_prod rem reshape rev round rsqrt scan select_n shift_left shift_right_logical sign sin
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
 """.split()  # noqa: SIM905
 
 
@@ -36,10 +36,10 @@ def _fits(eqn: Any) -> bool:
     return name in _ALLOWED
 
 
-def as_one_kernel(function: Callable[..., list[Any]], *operands: Any) -> list[Any]:
+def as_one_kernel(function: Callable[..., list[Any]], *operands: Any, possible: bool = True) -> list[Any]:
     """function(*operands), for a function of arrays that returns a list of them."""
     closed = jax.make_jaxpr(function)(*operands)
-    whole = not closed.effects and all(map(_fits, all_equations(closed.eqns)))
+    whole = possible and not closed.effects and all(map(_fits, all_equations(closed.eqns)))
     closed = with_inline_reductions(closed, everywhere=whole)
     if not whole:
         return evaluate(closed, operands)

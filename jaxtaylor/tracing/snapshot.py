@@ -72,6 +72,8 @@ def _children(value: Any, names: tuple[str, ...]) -> dict[Any, Any]:
         return {0: value.func, 1: value.args, 2: value.keywords}
     if isinstance(value, types.ModuleType):
         attributes = {} if _is_library(value.__name__) else vars(value)
+        if attributes and not names:  # held by an object, whose methods may read any of them
+            raise _OpaqueError
         return {name: attributes[name] for name in names if name in attributes}
     if isinstance(value, type):
         if _is_library(value.__module__):
@@ -123,8 +125,9 @@ def take_snapshot(root: Any) -> Snapshot | None:
                 snapshot[path] = type(value), tuple(children)
             else:
                 snapshot[path] = type(value) if children else _Same(value)
+            by_name = isinstance(value, types.FunctionType | types.CellType | types.ModuleType)
             for name, child in children.items():
-                visit((*path, name), child, names)
+                visit((*path, name), child, names if by_name else ())
 
     try:
         visit((), root, ())

@@ -1,0 +1,40 @@
+site_name: jaxtaylor
+theme:
+  name: material
+nav:
+  - index.md
+  - Using it:
+      - solving.md
+      - derivatives.md
+      - fitting.md
+      - stops-events-daes.md
+      - scale.md
+      - failures.md
+      - coming-from.md
+      - choosing-a-method.md
+  - How it works:
+      - methods.md
+      - step-control.md
+      - reproduction.md
+      - architecture.md
+  - benchmarks.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            inherited_members: true
+            show_if_no_docstring: false
+            show_root_heading: true
+            show_source: false
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.superfences
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+validation:
+  anchors: warn

@@ -1,0 +1,40 @@
+"""The order of imports that docs/architecture.md states."""
+
+import ast
+import re
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+SOURCES = sorted(ROOT.glob("jaxtaylor/**/*.py"))
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.fixture(scope="module")
+def layers():
+    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.MULTILINE)
+    return {name: depth for depth, row in enumerate(rows) for name in re.findall(r"`(\w+)(?:/|\.py)`", row)}
+
+
+def test_imports_point_down_the_list(layers):
+    upward = []
+    for path in SOURCES:
+        own = path.relative_to(ROOT).with_suffix("").parts[1]
+        used = {names[1] for names in imports_of(path) if names[0] == "jaxtaylor"} - {own}
+        upward += [(path.name, name) for name in used if layers[name] <= layers[own]]
+    assert upward == []
+
+
+def test_only_public_modules_of_the_declared_dependencies_are_imported():
+    allowed = {"jax", "jaxtaylor", "matplotlib", "numpy", "optax", "scipy", *sys.stdlib_module_names}
+    found = [names for path in SOURCES for names in imports_of(path)]
+    assert [names for names in found if names[0] not in allowed or "_src" in names] == []
