@@ -47,7 +47,7 @@ def cost(problem: jt.problems.Problem, atol: float) -> list[str]:
     ours, compiling = measure.compiled(jax.grad(loss), args)
     peer = jax.jit(jax.grad(lambda args, rtol: loss(args, kvaerno5_end, rtol, max_steps=PEER_STEPS)))
     exact = ravel_pytree(jax.jit(jax.grad(lambda args: loss(args, rtol=1e-11)))(args))[0]
-    one, gradient = measure.best_time(lambda: solve(args)), measure.best_time(lambda: ours(args))
+    one, gradient = measure.best_times([lambda: solve(args), lambda: ours(args)])
     theirs = measure.best_time(lambda: peer(args, RTOL))
     return [
         f"{problem.name}, {exact.size:,} parameters",

@@ -20,7 +20,7 @@ def row(problem: jt.problems.Problem) -> list[str]:
         lambda: solve(problem.y0, problem.ts, problem.args).ys,
         lambda: jitted(y0, many, args),
     ]
-    plain, *others = (measure.best_time(run) for run in runs)
+    plain, *others = measure.best_times(runs)
     return [problem.name, measure.duration(plain), *(f"+{measure.duration(x - plain)}" for x in others)]
 
 

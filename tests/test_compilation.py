@@ -11,6 +11,8 @@ import pytest
 
 import jaxtaylor as jt
 
+pytestmark = pytest.mark.core
+
 
 @contextmanager
 def compilations():

@@ -24,6 +24,7 @@ def decayed(z, **options):
     return jt.solve(lambda t, y, z: -z * y, 2.0, [0.0, 1.0], z, **options).ys[-1]
 
 
+@pytest.mark.core
 def test_every_mode_works_on_the_same_call():
     value = 2 * np.exp(-2.3)
     for first in (jax.grad(decayed), jax.jacfwd(decayed), lambda z: jax.linearize(decayed, z)[1](1.0)):
@@ -223,6 +224,7 @@ def test_stiff_sensitivities_match_scipy(name, end, padding):
 
 
 @both_routes
+@pytest.mark.core
 def test_a_shift_of_relaxation_jumps_is_accurate_at_the_default_tolerance(padding):
     problem = jt.problems.vdpol()  # SciPy's own sensitivities lose six digits here
     f = lambda t, y, p: p[0] * problem.f(t, y, None)

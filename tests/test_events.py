@@ -65,6 +65,7 @@ def test_endless_bounces_end_in_a_status(restitution, floor):
     assert sol.stats.steps < 2000
 
 
+@pytest.mark.core
 def test_no_ball_falls_through_the_floor():
     drop = lambda e: jt.solve(fall, (10, 0), [0, 100], (9.81, e, 0.0), events=jt.Event(height, -1, bounce))
     restitutions = np.append(np.linspace(0, 0.9, 200), np.logspace(-12, -2, 50))

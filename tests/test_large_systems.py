@@ -45,6 +45,7 @@ def test_shifted_solvers_match_numpy(make, seed):
 
 
 @pytest.mark.parametrize("jacobian", [jt.Banded(2, 2), jt.Sparse()], ids=repr)
+@pytest.mark.core
 def test_the_brusselator_meets_its_reference(jacobian):
     problem = jt.problems.bruss()
     for rtol in (1e-4, 1e-7, 1e-10):

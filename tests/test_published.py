@@ -7,6 +7,8 @@ import pytest
 
 import jaxtaylor as jt
 
+pytestmark = pytest.mark.core
+
 TOLERANCES = (1e-4, 1e-7, 1e-10)
 
 # Accepted and rejected steps together, at each tolerance.

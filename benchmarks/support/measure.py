@@ -15,6 +15,9 @@ import numpy as np
 
 OUT = Path("out")
 
+# A run of this many seconds is timed once, so it must have been compiled before.
+LONG_RUN = 30.0
+
 
 def start(description: str | None, configure: Callable[[Any], Any] | None = None) -> argparse.Namespace:
     """Parse the command line, choose the device, and say what the figures are measured on."""
@@ -45,11 +48,16 @@ def once(run: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def best_time(run: Callable[[], Any], budget: float = 0.3) -> float:
-    """The fastest of at least two awaited calls, repeated for `budget` seconds after the first."""
-    times = [once(run)[1], once(run)[1]]
-    while sum(times[1:]) < budget:
+    """The fastest of awaited calls, repeated for `budget` seconds after the first."""
+    times = [once(run)[1]]
+    while sum(times[1:]) < budget and times[0] < LONG_RUN:
         times.append(once(run)[1])
     return min(times)
+
+
+def best_times(runs: Sequence[Callable[[], Any]], rounds: int = 10) -> list[float]:
+    """`best_time` for runs that take turns, so that a busy spell of the machine hits them alike."""
+    return np.min([[best_time(run, 0.05) for run in runs] for _ in range(rounds)], 0).tolist()
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
