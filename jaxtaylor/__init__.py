@@ -7,8 +7,9 @@ from jaxtaylor.fitting.result import FitResult
 from jaxtaylor.linalg.structure import Banded, Sparse
 from jaxtaylor.methods.family import AET, AIT, ET, IT, Method, PadeAIT
 from jaxtaylor.methods.stability import stability
-from jaxtaylor.solution import Solution, SolveError, SolveWarning, Stats
+from jaxtaylor.solution import Solution, SolveError, SolveWarning
 from jaxtaylor.solve import solve
+from jaxtaylor.stats import Stats
 from jaxtaylor.status import Status
 from jaxtaylor.step import StepInfo, step
 from jaxtaylor.tracing.model import Event

@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxtaylor.arrays import is_concrete
 from jaxtaylor.dense import Interpolant
+from jaxtaylor.stats import Stats
 from jaxtaylor.status import Status, explain
 
 
@@ -18,37 +19,6 @@ class SolveError(RuntimeError):
 
 class SolveWarning(RuntimeWarning):
     """Issued when a solve outside `jit` and `vmap` fails, or falls well short of its tolerance."""
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Stats:
-    """The work that a solve did. Read a count as `stats.steps` or as `stats["steps"]`.
-
-    Attributes:
-        steps: Accepted steps.
-        rejected: Rejected steps.
-        f_evals: Values of f, not counting those behind Jacobians. A Taylor-mode pass counts as one.
-        newton_iterations: Newton iterations, on accepted and rejected steps.
-        factorizations: Newton matrices formed and factored.
-        noise_limited: Accepted steps on which rounding noise in f let an error far above the tolerance pass.
-    """
-
-    steps: Array
-    rejected: Array
-    f_evals: Array
-    newton_iterations: Array
-    factorizations: Array
-    noise_limited: Array
-
-    def keys(self) -> list[str]:
-        """The names of the counts, so that `dict(stats)` works."""
-        return [entry.name for entry in fields(self)]
-
-    def __getitem__(self, name: str) -> Array:
-        if name not in self.keys():
-            raise KeyError(name)
-        return getattr(self, name)
 
 
 @jax.tree_util.register_dataclass

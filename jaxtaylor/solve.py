@@ -18,7 +18,7 @@ from jaxtaylor.linalg.structure import Banded, Sparse
 from jaxtaylor.mass import describe_mass
 from jaxtaylor.methods.family import Method, PadeAIT, check_method
 from jaxtaylor.methods.taylor_mode import exact_coefficients
-from jaxtaylor.solution import Outcome, Solution, SolveWarning, Stats
+from jaxtaylor.solution import Outcome, Solution, SolveWarning
 from jaxtaylor.spec import Inputs, Spec
 from jaxtaylor.status import Status
 from jaxtaylor.stepping.setup import shifted_solver
@@ -223,7 +223,7 @@ def _solve(spec: Spec, given: arguments.Arguments) -> Solution:
     return Solution(
         t_end=values.t_end,
         success=report.status <= int(Status.EVENT),
-        stats=Stats(*report.counters),
+        stats=report.counters,
         _code=report.status,
         ts=inputs.ts,
         ys=layout.unflatten(values.ys),

@@ -20,11 +20,11 @@ from jaxtaylor.autodiff import tape
 from jaxtaylor.autodiff.adjoint import pull_back
 from jaxtaylor.lanes import Directions, Lanes, value
 from jaxtaylor.spec import Inputs, Spec
+from jaxtaylor.stats import uniform_stats
 from jaxtaylor.stepping.loop import first_state, run
 from jaxtaylor.stepping.output import Report, Values, empty_pieces
 from jaxtaylor.stepping.progress import progress_effects
 from jaxtaylor.stepping.setup import make_context
-from jaxtaylor.stepping.state import Counters
 
 # Up to this many numbers, a derivative in each rides along with the solve, under its own error
 # control. Beyond it a backward sweep is cheaper.
@@ -66,7 +66,7 @@ class Problem:
             ),
             Report(
                 count,
-                Counters(*[count] * len(Counters._fields)),
+                uniform_stats(count),
                 log and struct(log, np.int32),
                 log and count,
                 pieces,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtaylor.arrays import put
+from jaxtaylor.stats import uniform_stats
 from jaxtaylor.status import RUNNING, Status
 from jaxtaylor.stepping import progress
 from jaxtaylor.stepping.clock import Time
@@ -15,7 +16,7 @@ from jaxtaylor.stepping.control import first_control
 from jaxtaylor.stepping.events import first_watch
 from jaxtaylor.stepping.jumps import due, make_jump
 from jaxtaylor.stepping.output import Report, Values, empty_buffers, record, results
-from jaxtaylor.stepping.state import STEP, Counters, Noise, Outcome, Point, State
+from jaxtaylor.stepping.state import STEP, Noise, Outcome, Point, State
 from jaxtaylor.stepping.steps import take_step
 
 # Called with what it returned last, the state before a move, and the outcome.
@@ -49,7 +50,7 @@ def first_state(context: Context) -> State:
         next_output=zero,
         next_stop=zero,
         status=inputs.settings.status,
-        counters=Counters(*[zero] * len(Counters._fields)),
+        counters=uniform_stats(zero),
         control=first_control(context) if spec.adaptive else None,
         noise=Noise(jnp.zeros_like(point.c[0]), jnp.ones_like(point.c[0]), zero) if spec.adaptive else None,
         watch=first_watch(context) if spec.model.events else None,

@@ -10,12 +10,13 @@ from jaxtaylor.arrays import at, put, wobble
 from jaxtaylor.lanes import value
 from jaxtaylor.methods.interpolant import taylor_sum
 from jaxtaylor.spec import Inputs, Spec
+from jaxtaylor.stats import Stats
 from jaxtaylor.status import Status
 from jaxtaylor.stepping.clock import Time
 from jaxtaylor.stepping.context import Context, add_drift
 from jaxtaylor.stepping.equations import Step
 from jaxtaylor.stepping.plan import grid_slack
-from jaxtaylor.stepping.state import FIRST_EVENT, NO_EVENT, STEP, Counters, Move, Outcome, Point, State
+from jaxtaylor.stepping.state import FIRST_EVENT, NO_EVENT, STEP, Move, Outcome, Point, State
 
 
 class Values(NamedTuple):
@@ -39,7 +40,7 @@ class Report(NamedTuple):
     """The results that have no derivatives."""
 
     status: Any
-    counters: Counters
+    counters: Stats
     event_indices: Any
     event_count: Any
     pieces: Pieces | None

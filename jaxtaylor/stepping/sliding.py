@@ -7,6 +7,8 @@ the steps get derivatives too, chosen to follow the shift. Any choice gives the 
 since outputs are interpolated at their own times.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -29,6 +31,7 @@ _DECEPTIVE = ("atan2", "ceil", "floor", "rem", "round", "sign", "stop_gradient",
 
 def may_slide(spec: Spec) -> bool:
     """Whether the steps adapt, and f is continuous by its construction."""
+    eqn: Any
     for eqn in all_equations(spec.model.f.traced.equations):
         reads, writes = (
             any(jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in side) for side in (eqn.invars, eqn.outvars)
@@ -41,6 +44,7 @@ def may_slide(spec: Spec) -> bool:
 
 def slid_end(context: Context, move: Move, point: Point) -> Array:
     """The derivatives of the time at which a step from this point ends."""
+    assert point.drift is not None
     settings, dtype = context.inputs.settings, move.h.dtype
     y, change = lax.stop_gradient(point.c[:2, :, 0])
     size = abs(y) + abs(change) + settings.atol / settings.rtol + jnp.finfo(y.dtype).tiny

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxtaylor.stats import Stats
 from jaxtaylor.stepping.clock import Time
 
 # Kinds of move. The jump of event e has the kind FIRST_EVENT + e.
@@ -34,15 +35,6 @@ class Move(NamedTuple):
     slot: Array  # a jump's place among the stops, or in the event log
     event: Array  # the event that cuts the step short, or NO_EVENT
     theta: Array  # the part of the step that counts: 1, unless an event cuts it
-
-
-class Counters(NamedTuple):
-    steps: Array
-    rejected: Array
-    f_evals: Array
-    newton_iterations: Array
-    factorizations: Array
-    noise_limited: Array
 
 
 class Control(NamedTuple):
@@ -90,7 +82,7 @@ class State(NamedTuple):
     next_output: Array
     next_stop: Array
     status: Array
-    counters: Counters
+    counters: Stats
     control: Control | None
     noise: Noise | None
     watch: Watch | None

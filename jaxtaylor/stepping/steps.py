@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtaylor.arrays import choose
 from jaxtaylor.methods.family import PadeAIT
 from jaxtaylor.methods.scheme import CENTRED
+from jaxtaylor.stats import Stats
 from jaxtaylor.status import RUNNING, Status
 from jaxtaylor.stepping.attempt import Attempt, attempt
 from jaxtaylor.stepping.clock import Time
@@ -17,7 +18,7 @@ from jaxtaylor.stepping.control import next_control, verdict
 from jaxtaylor.stepping.equations import Step
 from jaxtaylor.stepping.events import point_at_event, watch_step
 from jaxtaylor.stepping.plan import plan_step
-from jaxtaylor.stepping.state import NO_EVENT, Counters, Outcome, Point, State
+from jaxtaylor.stepping.state import NO_EVENT, Outcome, Point, State
 
 # After a centred stencil meets a NaN, this many steps sample f inside themselves only.
 WARY_STEPS = 4
@@ -61,7 +62,7 @@ def take_step(context: Context, state: State) -> Outcome:
     point, time, unit = choose(
         accepted, (point_after(step, tried.old, c), time, move.h), (state.point, state.time, state.unit)
     )
-    work = Counters(
+    work = Stats(
         steps=accepted,
         rejected=~accepted,
         f_evals=tried.evaluations,

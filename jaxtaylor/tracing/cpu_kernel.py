@@ -19,12 +19,13 @@ from jaxtaylor.tracing.cpu_reductions import SMALL_REDUCTION, with_inline_reduct
 from jaxtaylor.tracing.jaxprs import all_equations, evaluate
 
 _ALLOWED = """
-    abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp closed_call complex concatenate cond
-    conj convert_element_type copy cos custom_jvp_call custom_linear_solve custom_vjp_call div dynamic_slice
-    dynamic_update_slice empty eq exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jit le
-    le_to log log1p logistic lt lt_to max min mul ne neg not optimization_barrier or pad pow real reduce_and
-    reduce_or reduce_prod rem reshape rev round rsqrt scan select_n shift_left shift_right_logical sign sin
-    slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil
+    clamp closed_call complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call
+    custom_linear_solve custom_vjp_call div dynamic_slice dynamic_update_slice empty eq erf erfc exp exp2
+    expm1 floor gather ge gt imag integer_pow iota is_finite jit le le_to lgamma log log1p logistic lt lt_to
+    max min mul ne neg not optimization_barrier or pad pow real reduce_and reduce_or reduce_prod rem reshape
+    rev round rsqrt scan select_n shift_left shift_right_logical sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh transpose unstack while xor
 """.split()  # noqa: SIM905
 
 

@@ -24,10 +24,17 @@ SPARSE_SHARE = 0.3
 LONG_SCALAR_CODE = 24
 _ARITHMETIC = ("add", "div", "mul", "sub")
 
+_UPDATES: dict[str, Callable[[Array, Array], Array]] = {
+    "scatter": lambda old, new: new,
+    "scatter-add": jnp.add,
+    "scatter-mul": jnp.multiply,
+    "scatter-sub": jnp.subtract,
+}
 
-def is_long_scalar_code(equations: Sequence[core.JaxprEqn]) -> bool:
+
+def is_long_scalar_code(equations: Sequence[Any]) -> bool:
     """Whether f is best called in a loop. Under `vmap` XLA would unroll a copy of it for each row."""
-    arithmetic = [eqn for eqn in all_equations(equations) if eqn.primitive.name in _ARITHMETIC]
+    arithmetic: list[Any] = [eqn for eqn in all_equations(equations) if eqn.primitive.name in _ARITHMETIC]
     return sum(eqn.outvars[0].aval.size == 1 for eqn in arithmetic) >= max(
         LONG_SCALAR_CODE, len(arithmetic) / 2
     )
@@ -55,6 +62,9 @@ def rewritten_for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
             if name == "stack":
                 axis = eqn.params["axis"]
                 return [joined([lax.expand_dims(x, [axis]) for x in operands], axis)]
+            is_apply = name == "scatter" and eqn.params["update_jaxpr"] is not None
+            if name in _UPDATES and not is_apply and operands[1].ndim == 1:
+                return [_update_window(eqn, *operands)]
             if name == "dot_general":
                 product = _product(eqn, operands[0], operands[1])
                 return bind(eqn, operands) if product is None else [product]
@@ -78,6 +88,20 @@ def _rounded(product: Array) -> Array:
     if product.dtype not in (np.float32, np.float64):
         return product
     return product + np.finfo(product.dtype).smallest_subnormal
+
+
+def _update_window(eqn: Any, array: Array, index: Array, update: Array) -> Array:
+    """`array.at[i].set` or `.add` for one index or slice, without the scatter that would split the loop."""
+    axes = eqn.params["dimension_numbers"]
+    window = lax.expand_dims(update, axes.inserted_window_dims)
+    given = dict(zip(axes.scatter_dims_to_operand_dims, jnp.unstack(index), strict=True))
+    starts = [given.get(axis, np.zeros((), index.dtype)) for axis in range(array.ndim)]
+    old = lax.dynamic_slice(array, starts, window.shape, allow_negative_indices=False)
+    new = _UPDATES[eqn.primitive.name](old, window)
+    if eqn.params["mode"] != lax.GatherScatterMode.CLIP:
+        for axis, start in given.items():
+            new = jnp.where((start >= 0) & (start <= array.shape[axis] - window.shape[axis]), new, old)
+    return lax.dynamic_update_slice(array, new, starts, allow_negative_indices=False)
 
 
 def _product(eqn: Any, lhs: Any, rhs: Any) -> Array | None:
