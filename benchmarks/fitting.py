@@ -4,20 +4,18 @@ Run `python benchmarks/fitting.py --data FOLDER`. It prints a Markdown table, in
 includes compilation.
 """
 
-import argparse
 import csv
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import odeint
 from scipy.optimize import least_squares
+from support import measure
 
 import jaxtaylor as jt
 
@@ -142,37 +140,20 @@ def boehm(folder: Path) -> Case:
     return Case(f, y0, table[:, 0], table[:, 1:], start, bounds=(-5, 5), observe=observe, sigma=sigma)
 
 
-def timed(run: Callable[[], float], repeats: int) -> tuple[float, float]:
-    """The loss, and the shortest time."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        loss = run()
-        times.append(time.perf_counter() - start)
-    return loss, min(times)
-
-
-def row(name: str, case: Case, repeats: int) -> str:
-    _, first = timed(lambda: case.fit().loss, 1)
-    loss, again = timed(lambda: case.fit().loss, repeats)
-    their_loss, theirs = timed(case.fit_with_scipy, repeats)
-    cells = [name, case.published or "", f"{loss:.8g}", f"{their_loss:.8g}", f"{first:.3g}", f"{again:.3g}"]
-    return f"| {' | '.join(map(str, cells))} | {theirs:.3g} |"
+def row(name: str, case: Case) -> list[Any]:
+    loss, first = measure.once(lambda: case.fit().loss)
+    times = first, *measure.best_times([lambda: case.fit().loss, case.fit_with_scipy], rounds=3)
+    losses = (f"{x:.8g}" for x in (loss, case.fit_with_scipy()))
+    return [name, case.published or "", *losses, *map(measure.duration, times)]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=DATA, help="the folder of CSV files")
-    parser.add_argument("--repeats", type=int, default=5)
-    options = parser.parse_args()
+    options = measure.start(__doc__, lambda parser: parser.add_argument("--data", type=Path, default=DATA))
     if not options.data.is_dir():
-        print(f"Skipped: there is no folder {options.data}. Name the folder of data files with --data.")
-        return
-    jax.config.update("jax_enable_x64", True)
-    print("| data | published loss | our loss | SciPy's loss | first fit (s) | compiled (s) | SciPy (s) |")
-    print("|---|---:|---:|---:|---:|---:|---:|")
-    for load in (alpha_pinene, methanol, theophylline, lynx_hare, boehm):
-        print(row(load.__name__.replace("_", "-"), load(options.data), options.repeats), flush=True)
+        raise SystemExit(f"There is no folder {options.data}. Name the folder of data files with --data.")
+    header = ["data", "published loss", "our loss", "SciPy's loss", "first fit", "compiled", "SciPy"]
+    cases = (alpha_pinene, methanol, theophylline, lynx_hare, boehm)
+    measure.table(header, (row(load.__name__.replace("_", "-"), load(options.data)) for load in cases))
 
 
 if __name__ == "__main__":

@@ -10,16 +10,14 @@ Fixed steps are timed, because there every iteration evaluates f, forms f' and f
 solve. Adaptive steps factor once a step, so their iterations cost less than these.
 """
 
-import argparse
 import math
-import platform
-import time
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from support import measure
 
 import jaxtaylor as jt
 from jaxtaylor.methods.family import Newton
@@ -32,8 +30,6 @@ BETA = 1
 # Small systems take more steps, so that the fixed cost of a call does not count.
 STEP_BUDGET = 2**14
 STEP_LENGTH = 0.01
-
-REPEATS = 3
 
 
 def f(t: Any, y: Array, coupling: Array) -> Array:
@@ -56,34 +52,21 @@ def seconds_per_iteration(order: int, size: int, newton: Newton) -> float:
     solve = jax.jit(lambda y0, c: jt.solve(f, y0, [0, steps * STEP_LENGTH], c, method=method, steps=steps))
     solution = solve(y0, coupling)
     solution.raise_if_failed()
-    times = []
-    for _ in range(REPEATS):
-        start = time.perf_counter()
-        jax.block_until_ready(solve(y0, coupling))
-        times.append(time.perf_counter() - start)
-    return min(times) / int(solution.stats.newton_iterations)
+    return measure.best_time(lambda: solve(y0, coupling)) / int(solution.stats.newton_iterations)
+
+
+def row(order: int, size: int) -> list[Any]:
+    cells: list[Any] = [size, order]
+    for newton, operations in (("schur", schur_operations), ("factored", factored_operations)):
+        seconds = seconds_per_iteration(order, size, newton)
+        cells += [measure.duration(seconds), f"{seconds * 1e9 / operations(order, size):.2f}"]
+    return cells
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--orders", type=int, nargs="+", default=ORDERS, metavar="R")
-    parser.add_argument("--sizes", type=int, nargs="+", default=SIZES, metavar="M")
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-
-    print(f"JAX {jax.__version__}, {jax.default_backend()}, {platform.machine()}, float64.")
-    print("Where a model holds, the time per operation is constant.\n")
-    print("| M | R | Schur: µs | operations | ns each | factored: µs | operations | ns each |")
-    print("|--:" * 8 + "|")
-    for size in options.sizes:
-        for order in options.orders:
-            cells = [str(size), str(order)]
-            for seconds, operations in (
-                (seconds_per_iteration(order, size, "schur"), schur_operations(order, size)),
-                (seconds_per_iteration(order, size, "factored"), factored_operations(order, size)),
-            ):
-                cells += [f"{seconds * 1e6:,.1f}", f"{operations:.1e}", f"{seconds * 1e9 / operations:.2f}"]
-            print(f"| {' | '.join(cells)} |", flush=True)
+    measure.start(__doc__)
+    header = ["M", "R", "block solve", "ns per operation", "factored solve", "ns per operation"]
+    measure.table(header, (row(order, size) for size in SIZES for order in ORDERS))
 
 
 if __name__ == "__main__":
