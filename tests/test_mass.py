@@ -128,3 +128,16 @@ def test_a_traced_singular_mass_fails_an_explicit_method():
     )
     assert sol.status == jt.Status.SINGULAR_MASS
     assert np.isnan(sol.ys).all()
+
+
+def test_a_binding_law_stays_on_its_positive_root():
+    def free_drug(total, k, factor):
+        f = lambda t, y, _: [0.0, y[1] * (1 + 1 / (k + y[1])) - y[0]]
+        dilute = lambda i, t, y, _: y.at[0].multiply(factor)
+        return jt.solve(f, [total, total], [0, 2], mass=[1, 0], stops=[1.0], at_stop=dilute).ys
+
+    cases = np.meshgrid([0.5, 5.0, 500.0], [1e-5, 1e-2, 1.0], [1e-3, 0.1, 10.0])
+    total, k, factor = (x.ravel() for x in cases)
+    totals, free = jax.vmap(free_drug)(total, k, factor).T
+    b = k + 1 - totals
+    np.testing.assert_allclose(free, (np.sqrt(b * b + 4 * k * totals) - b) / 2, rtol=1e-6)

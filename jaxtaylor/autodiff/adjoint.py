@@ -121,7 +121,8 @@ def _move_back(context: Context, moved: Leaves, record: Record, sweep: Sweep, co
     def jump_back() -> tuple[Leaves, Point]:
         def jumped(moved: Leaves, point: Point) -> tuple[Point, Array]:
             moved_context = context.with_leaves(moved)
-            return jump(moved_context, record.move, point)[0], event_time(moved_context, record.move, point)
+            after = jump(moved_context, record.move, point)[0]
+            return after, event_time(moved_context, record.move, after)
 
         (_, time), pull = jax.vjp(jumped, moved, record.point)
         of_time = jnp.zeros_like(time)

@@ -13,6 +13,7 @@ from jaxtaylor.arrays import choose
 # a frozen Jacobian need not give a direction of descent, and still converge.
 MAX_ITERATIONS = 160
 MIN_DAMPING = 2.0**-12
+CAPPED_ITERATIONS = 24
 
 # A correction of this many rounding units is no correction.
 ROUNDING_UNITS = 4
@@ -50,11 +51,13 @@ def iterate_to_rounding(
     guess: Array,
     weights: Any,
     epsilon: float,
+    reach: Callable[[Array, Array], Array] | None = None,
 ) -> Root:
     """Solve residual(x) = 0 for x of shape (rows, n, lanes), with new factors at every iteration.
 
     A step is halved until the correction at its end, by the factors of its start, is the smaller
     one (Deuflhard's natural monotonicity test). Row k counts `weights[k]` in every norm.
+    `reach(x, correction)` may cap the share of a correction that the first iterations take.
     """
     weights = jnp.asarray(abs(weights), guess.dtype)[:, None, None]
     tiny, noise = jnp.finfo(guess.dtype).tiny, epsilon**NOISE_EXPONENT
@@ -66,14 +69,17 @@ def iterate_to_rounding(
         return jnp.sqrt(jnp.square(weights * x)[..., 0].sum())
 
     def iterate(last: _Search) -> _Search:
-        x = last.x + last.damping * last.correction
+        share = last.damping
+        if reach is not None:
+            share *= jnp.where(last.iterations < CAPPED_ITERATIONS, reach(last.x, last.correction), 1)
+        x = last.x + share * last.correction
         defect, factors = residual(x), factor(x)
         correction = correct(factors, defect)
         change, scale = sizes(correction), jnp.maximum(sizes(x), sizes(guess)) + tiny
         each, overall = (change / scale).max(0), change.max(0) / scale.max(0)
 
         finite = jnp.isfinite(length(correction))
-        descends = length(correct(last.factors, defect)) <= (1 - last.damping / 4) * length(last.correction)
+        descends = length(correct(last.factors, defect)) <= (1 - share / 4) * length(last.correction)
         good = finite & (~last.begun | ~last.cautious | descends | (overall[0] < noise))
         stalls = jnp.where((overall < noise) & (each > 0.9 * last.smallest), last.stalls + 1, 0)
         converged = (

@@ -14,6 +14,7 @@ from jaxtaylor.newton.to_tolerance import iterate_to_tolerance
 from jaxtaylor.stepping import noise
 from jaxtaylor.stepping.corrector import Corrector
 from jaxtaylor.stepping.equations import END, START, Step, first_row_only, mismatch, shifted
+from jaxtaylor.stepping.sliding import strictness
 from jaxtaylor.stepping.state import Move, Noise, State
 from jaxtaylor.stepping.tolerance import tolerance
 
@@ -67,7 +68,8 @@ def _explicit(step: Step, state: State) -> Attempt:
         size = jnp.maximum(abs(old[0]), abs(c[0]))
         scale = tolerance(step.context, size)
         assert state.noise is not None
-        error = _largest((slope - c[1]) / len(c) / (scale + noise.floor(step, state.noise, size, scale)))
+        allowed = scale * strictness(step.context, step.move, state.point)
+        error = _largest((slope - c[1]) / len(c) / (allowed + noise.floor(step, state.noise, size, scale)))
         finite &= jnp.isfinite(slope).all(0)
     evaluations = step.scheme.degree if step.scheme.method.exact else step.scheme.evaluations
     return Attempt(
@@ -104,9 +106,10 @@ def _implicit_adaptive(step: Step, state: State) -> Attempt:
         return scale, noise.floor(step, level, size, scale)
 
     scale, floor = allowed(guess[0])
+    strict = strictness(context, move, state.point)
     ignored = ~jnp.isfinite(old[0]).all(0) if context.lanes.width > 1 else jnp.zeros(1, bool)
     found = iterate_to_tolerance(
-        correct, guess, step.weights.new[:, None, None] / (NEWTON_SHARE * scale + floor), ignored
+        correct, guess, step.weights.new[:, None, None] / (NEWTON_SHARE * strict * scale + floor), ignored
     )
 
     # The residual of the (q, q) formula, not filtered through the stiff solve: it then bounds the
@@ -120,7 +123,7 @@ def _implicit_adaptive(step: Step, state: State) -> Attempt:
         found.c,
         found.converged,
         ~jnp.isnan(found.size[0]),
-        _largest(residual / (scale + floor)),
+        _largest(residual / (strict * scale + floor)),
         level,
         (abs(residual) > NOISE_LIMITED * scale)[:, 0].any(),
         found.iterations,

@@ -1,6 +1,7 @@
 """Moving a DAE's state onto its algebraic equations, while M y stays as it is."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +18,19 @@ from jaxtaylor.stepping.context import Context, apply_matrix
 # A matrix is singular if solving with it leaves this share of a random right-hand side unexplained.
 SINGULAR_RESIDUAL = 1e-2
 
+# One iteration leaves a component this share of its value, until that cuts the correction to LEAST_SHARE.
+KEPT_SHARE, LEAST_SHARE = 0.1, 1e-8
 
-def make_consistent(context: Context, inputs: Inputs, t: Array, given: Array) -> tuple[Array, Array]:
-    """Solve M (y - given) + Q f(t, y) = 0, where Q picks the algebraic equations; return y and a status.
+
+class Projection(NamedTuple):
+    """The consistent state that a search has found."""
+
+    apply: Callable[[Inputs, Array, Array], Array]  # that state, with its derivatives in (inputs, t, given)
+    status: Array
+
+
+def find_consistent(context: Context, inputs: Inputs, t: Array, given: Array) -> Projection:
+    """Solve M (y - given) + Q f(t, y) = 0, where Q picks the algebraic equations.
 
     Its Jacobian M + QJ is regular exactly when the DAE has index 1.
     """
@@ -54,6 +65,7 @@ def make_consistent(context: Context, inputs: Inputs, t: Array, given: Array) ->
         guess[None, :, None],
         np.ones(1),
         spec.model.layout.epsilon,
+        _short_of_zero,
     )
     found = jnp.where(root.converged[0], root.x[0, :, 0], guess)
     factors = factor(found)
@@ -68,16 +80,28 @@ def make_consistent(context: Context, inputs: Inputs, t: Array, given: Array) ->
     )
     status = jnp.where(regular, jnp.where(root.converged[0], RUNNING, Status.INCONSISTENT), Status.HIGH_INDEX)
 
-    y = found
-    # Each pass leaves the value alone and makes one more order of derivative right.
-    for _ in range(context.depth):
-        y -= lax.custom_linear_solve(
-            lambda x: multiply(found, x),
-            wobble(residual(inputs, t, given, y)),
-            lambda _, rhs: solve(factors, rhs),
-            lambda _, rhs: solve(factors, rhs, transpose=True),
-        )
-    return jnp.where(status == RUNNING, y, given), jnp.where(root.finite, status, Status.NOT_FINITE)
+    def apply(inputs: Inputs, t: Array, given: Array) -> Array:
+        y = found
+        # Each pass leaves the value alone and makes one more order of derivative right.
+        for _ in range(context.depth):
+            y -= lax.custom_linear_solve(
+                lambda x: multiply(found, x),
+                wobble(residual(inputs, t, given, y)),
+                lambda _, rhs: solve(factors, rhs),
+                lambda _, rhs: solve(factors, rhs, transpose=True),
+            )
+        return jnp.where(status == RUNNING, y, given)
+
+    return Projection(apply, jnp.where(root.finite, status, Status.NOT_FINITE))
+
+
+def _short_of_zero(y: Array, correction: Array) -> Array:
+    """The share of a correction that leaves every component on its side of zero, unless that is too little.
+
+    Laws of binding and saturation have a pole just below zero, and a meaningless root beyond it.
+    """
+    shares = (1 - KEPT_SHARE) * abs(y / correction)
+    return jnp.where((y * correction < 0) & (shares > LEAST_SHARE), jnp.minimum(shares, 1), 1).min()
 
 
 def _hold(x: Array) -> Array:

@@ -1,6 +1,7 @@
 """The equations of one step, as differentiable functions of the inputs and of the point before it."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from jaxtaylor.spec import Inputs
 from jaxtaylor.stepping.context import Context, add_drift, apply_matrix
 from jaxtaylor.stepping.sliding import slid_end
 from jaxtaylor.stepping.state import Move, Point
+from jaxtaylor.tracing.smoothness import with_flat_roots
 
 START, END = 0, 1
 
@@ -88,7 +90,10 @@ class Step:
     def slope(self, inputs: Inputs, t: Array, y: Array, explicit: bool = False) -> Array:
         """f, or M⁻¹f where the method needs y' itself."""
         spec = self.context.spec
-        f = spec.model.f(inputs.parameters, t, y)
+        function: Any = partial(spec.model.f, inputs.parameters)
+        if not spec.method.exact:  # a root of zero has no Taylor series
+            function = with_flat_roots(function, spec.model.f.traced.equations)
+        f = function(t, y)
         return apply_matrix(inputs.mass.inverse, f) if inputs.mass and (explicit or spec.inverts_mass) else f
 
     def sample(self, offsets: Any, states: Array, explicit: bool = False) -> Array:

@@ -9,13 +9,16 @@ from jax import Array, lax
 
 from jaxtaylor.arrays import put, wobble
 from jaxtaylor.lanes import value
-from jaxtaylor.methods.interpolant import interpolate
+from jaxtaylor.methods.interpolant import interpolate, taylor_sum
 from jaxtaylor.spec import Inputs
+from jaxtaylor.stepping.consistency import find_consistent
 from jaxtaylor.stepping.context import Context
 from jaxtaylor.stepping.crossings import first_crossing
-from jaxtaylor.stepping.equations import Step
+from jaxtaylor.stepping.equations import START, Step
+from jaxtaylor.stepping.series import local_series
 from jaxtaylor.stepping.state import NO_EVENT, Move, Point, Watch
 from jaxtaylor.stepping.tolerance import tolerance
+from jaxtaylor.tracing.smoothness import is_continuous
 
 # After an event, its condition counts as still zero within this many rounding units.
 BAND_UNITS = 256
@@ -27,6 +30,10 @@ TURNED_BACK = 1e-6
 # Nor can a step tell two firings apart within the root of epsilon of its length.
 ENDLESS_EXPONENT = 2 / 3
 
+# f is compared this fraction of a step before and after an event. A step across a jump in f changes
+# its slope by less than this many tolerances, or it would have been rejected.
+SWITCH_GAP, SWITCH_BEND = 1e-2, 1e4
+
 Ends = tuple[Array, Array]
 
 
@@ -37,7 +44,7 @@ def first_watch(context: Context) -> Watch:
     return Watch(zeros, zeros, zeros, jnp.zeros(count, bool), never, jnp.int32(0), no)
 
 
-def _conditions(context: Context, t: Array, y: Array) -> Array:
+def conditions_at(context: Context, t: Array, y: Array) -> Array:
     return jnp.stack(
         [event.condition(context.inputs.parameters, t, y) for event in context.spec.model.events]
     )
@@ -46,7 +53,9 @@ def _conditions(context: Context, t: Array, y: Array) -> Array:
 def _along(step: Step, ends: Ends) -> Callable[[Array], Array]:
     """The conditions on the interpolant, as a function of the fraction of the step."""
     move = step.move
-    return lambda theta: _conditions(step.context, move.time.after(theta * move.h), interpolate(*ends, theta))
+    return lambda theta: conditions_at(
+        step.context, move.time.after(theta * move.h), interpolate(*ends, theta)
+    )
 
 
 def _slopes(step: Step, ends: Ends, theta: Array) -> tuple[Array, Array]:
@@ -58,7 +67,7 @@ def _slopes(step: Step, ends: Ends, theta: Array) -> tuple[Array, Array]:
 def _band(step: Step, ends: Ends, theta: Array, slopes: Array) -> Array:
     """How far from zero rounding may leave each condition at a located zero."""
     context, t, y = step.context, step.move.time.after(theta * step.move.h), interpolate(*ends, theta)
-    in_t, in_y = jax.jacrev(_conditions, (1, 2))(context, t, y)
+    in_t, in_y = jax.jacrev(conditions_at, (1, 2))(context, t, y)
     rounding = BAND_UNITS * context.spec.model.layout.epsilon
     # Restoring the constraints may move the state by as much as the tolerance.
     doubt = tolerance(context, abs(y)[:, None])[:, 0] if context.spec.constrained else rounding * abs(y)
@@ -113,28 +122,60 @@ def watch_step(step: Step, watch: Watch, ends: Ends, after_jump: Array) -> tuple
     return move._replace(event=event), watch, endless | fell_through
 
 
+def follow_zero(context: Context, condition: Callable[[Array], Array], zero: Array) -> Array:
+    """A known zero of the condition, with its derivatives by the implicit function theorem."""
+    slope = lax.stop_gradient(jax.jvp(condition, (zero,), (jnp.ones_like(zero),))[1])
+    inverse = jnp.where(slope != 0, 1 / slope, 0)
+    # Each pass leaves the value alone and makes one more order of derivative right.
+    for _ in range(context.depth):
+        zero -= wobble(condition(zero)) * inverse
+    return zero
+
+
+def _switches_at_event(step: Step, ends: Ends) -> Array:
+    """Whether f itself jumps at the event, within a step that error control has made tiny for that reason."""
+    thetas = step.move.theta + SWITCH_GAP * np.array([-1, 1], step.move.theta.dtype)
+    before, after = jax.vmap(
+        lambda theta: step.slope(step.context.inputs, step.times(theta), interpolate(*ends, theta), True)
+    )(thetas)
+    scale = tolerance(step.context, abs(ends[0][0])[:, None])[:, 0]
+    jump, bend = (abs(x / scale).max() for x in (step.h * (after - before), ends[1][1] - ends[0][1]))
+    return (jump > bend / 2) & (bend < SWITCH_BEND)
+
+
 def point_at_event(step: Step, ends: Ends) -> Point:
-    """The state and time at the zero, with their derivatives by the implicit function theorem."""
-    context, move = step.context, step.move
-    conditions = [event.condition for event in context.spec.model.events]
+    """The state and time at the zero, with their derivatives."""
+    context, move, spec = step.context, step.move, step.context.spec
+    conditions = [event.condition for event in spec.model.events]
+    may_switch = spec.adaptive and spec.scheme.degree > 1 and not is_continuous(spec.model.f.traced.equations)
+    switches = _switches_at_event(step, value(ends)) if may_switch and context.drifting else None
 
     def locate(
         inputs: Inputs, ends: Ends, drift: Array | None, dh: Array | None
     ) -> tuple[Array, Array | None]:
         if drift is None or dh is None:
             return interpolate(*ends, move.theta), None
+        if switches is not None:
+            # The interpolant then blends the two sides. The state arrives as it left the start of the step.
+            t, y = step.times(START) + drift, ends[0][0]
+            projection = find_consistent(context, inputs, t, y) if spec.constrained else None
+            arrival = jnp.stack(
+                [interpolate(*ends, move.theta), *local_series(context, inputs, t, y, projection)[1:]]
+            )
+
+        def state(theta: Array) -> Array:
+            if switches is None:
+                return interpolate(*ends, theta)
+            return jnp.where(
+                switches, taylor_sum(arrival, (theta - move.theta) * (move.h + dh)), interpolate(*ends, theta)
+            )
 
         def condition(theta: Array) -> Array:
             t = move.time.after(theta * move.h) + drift + theta * dh
-            return lax.switch(move.event, conditions, inputs.parameters, t, interpolate(*ends, theta))
+            return lax.switch(move.event, conditions, inputs.parameters, t, state(theta))
 
-        slope = lax.stop_gradient(jax.jvp(condition, (move.theta,), (jnp.ones_like(move.theta),))[1])
-        inverse = jnp.where(slope != 0, 1 / slope, 0)
-        theta = move.theta
-        # Each pass leaves the value alone and makes one more order of derivative right.
-        for _ in range(context.depth):
-            theta -= wobble(condition(theta)) * inverse
-        return interpolate(*ends, theta), wobble(drift + theta * (move.h + dh))
+        theta = follow_zero(context, condition, move.theta)
+        return state(theta), wobble(drift + theta * (move.h + dh))
 
     y, drift = context.lanes.lift(locate, ends, step.drift, step.h_drift)
     return Point(put(jnp.zeros((len(ends[0]) + 1, *y.shape), y.dtype), 0, y), drift)

@@ -1,10 +1,8 @@
 """Moves that take no time: the beginning, a stop, and the action of an event."""
 
-from collections.abc import Callable
-from math import factorial
+from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,10 +11,13 @@ from jaxtaylor.methods.interpolant import taylor_sum
 from jaxtaylor.spec import Inputs
 from jaxtaylor.status import RUNNING, Status
 from jaxtaylor.stepping.clock import nudge
-from jaxtaylor.stepping.consistency import make_consistent
-from jaxtaylor.stepping.context import Context, add_drift, apply_matrix
+from jaxtaylor.stepping.consistency import find_consistent
+from jaxtaylor.stepping.context import Context, add_drift
+from jaxtaylor.stepping.events import conditions_at, follow_zero
 from jaxtaylor.stepping.plan import blank_move, next_stop
+from jaxtaylor.stepping.series import local_series
 from jaxtaylor.stepping.state import BEGIN, FIRST_EVENT, STEP, STOP, Move, Outcome, Point, State
+from jaxtaylor.tracing.model import FlatEvent
 
 # The step after an event spans at most this many times the wait for that event. If events come
 # ever faster, the rounding of a long step would soon hide them.
@@ -49,6 +50,9 @@ def make_jump(context: Context, state: State, kind: Array) -> Outcome:
         earliest=jnp.where((kind == BEGIN) & _at_stop(context, state), before, after),
         latest=after,
     )
+    if watch is not None and context.drifting and len(watch.pending) > 1:
+        on_zero = abs(conditions_at(context, t, state.point.c[0, :, 0])) <= watch.band
+        move = move._replace(tied=is_event & state.fresh & at(on_zero, jnp.maximum(kind - FIRST_EVENT, 0)))
     point, status = jump(context, move, state.point)
     finite = jnp.isfinite(point.c[0, :, 0]).all()
     status = jnp.where(finite, status, Status.NOT_FINITE).astype(jnp.int32)
@@ -100,58 +104,38 @@ def jump(context: Context, move: Move, point: Point) -> tuple[Point, Array]:
                 )
             return y, None if drift is None else wobble(time)
 
-        def act(action: Any) -> Callable[[], tuple[Array, Array | None]]:
-            return (
-                keep
-                if action is None
-                else lambda: (action(inputs.parameters, add_drift(t, drift), c[0]), drift)
-            )
+        def act(event: FlatEvent) -> tuple[Array, Array | None]:
+            y, moved = c[0], drift
+            if drift is not None and len(spec.model.events) > 1:
+
+                def condition(delay: Array) -> Array:
+                    return event.condition(inputs.parameters, t + drift + delay, taylor_sum(c, delay))
+
+                delay = jnp.where(move.tied, follow_zero(context, condition, jnp.zeros_like(t)), 0)
+                y, moved = taylor_sum(c, delay), drift + delay
+            return y if event.action is None else event.action(
+                inputs.parameters, add_drift(t, moved), y
+            ), moved
 
         branches = [
             keep,
             keep if inputs.stops is None else stop,
-            *(act(event.action) for event in spec.model.events),
+            *(partial(act, event) for event in spec.model.events),
         ]
         y, moved = lax.switch(move.kind, branches)
+        projection = find_consistent(context, inputs, move.latest, y) if spec.constrained else None
         status: Any = RUNNING
-        if spec.constrained:
-            y, status = make_consistent(context, inputs, add_drift(move.latest, moved), y)
-        rows = [y] if moved is None else _series(context, inputs, move.earliest + moved, y)[: len(c)]
+        if projection is not None:
+            y, status = projection.apply(inputs, add_drift(move.latest, moved), y), projection.status
+        # Another jump, an output or the end may coincide with this one. No step lies between them,
+        # yet the state moves when their times do.
+        rows = (
+            [y]
+            if moved is None
+            else local_series(context, inputs, move.earliest + moved, y, projection)[: len(c)]
+        )
         padding = jnp.zeros((len(c) - len(rows), len(y)), y.dtype)
         return Point(jnp.concatenate([jnp.stack(rows), padding]), moved), jnp.asarray(status, y.dtype)
 
     jumped, status = context.lanes.lift(apply, *point)
     return jumped, status[0].astype(jnp.int32)
-
-
-def _series(context: Context, inputs: Inputs, t: Array, y: Array) -> list[Array]:
-    """The first Taylor coefficients of the solution through (t, y).
-
-    Another stop, an output or the end may coincide with this jump. No step lies between them, yet
-    the state moves when their times do.
-    """
-    spec = context.spec
-
-    def velocity(t: Array, y: Array) -> Array:
-        f = spec.model.f(inputs.parameters, t, y)
-        if inputs.mass is None:
-            return f
-        slope = apply_matrix(inputs.mass.inverse, f)
-        if not spec.constrained:
-            return slope
-        return jax.jvp(lambda *x: make_consistent(context, inputs, *x)[0], (t, y), (jnp.ones_like(t), slope))[
-            1
-        ]
-
-    def differentiated(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
-        return lambda t, y: jax.jvp(function, (t, y), (jnp.ones_like(t), velocity(t, y)))[1]
-
-    rows = [y]
-    derivative: Callable[[Array, Array], Array] = velocity
-    for k in range(1, context.depth + 1):
-        # Row k only ever multiplies a zero with derivatives, so its own top derivatives are not needed.
-        row = derivative(*(lax.stop_gradient((t, y)) if k == context.depth else (t, y))) / factorial(k)
-        row = lax.stop_gradient(row) if k == context.depth else row
-        rows.append(jnp.where(jnp.isfinite(row), row, 0))
-        derivative = differentiated(derivative)
-    return rows

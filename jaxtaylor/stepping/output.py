@@ -115,7 +115,7 @@ def record(
     if buffers.event_times is not None and buffers.event_indices is not None:
         slot = jnp.where(move.kind >= FIRST_EVENT, move.slot, spec.logged_events)
         buffers = buffers._replace(
-            event_times=put(buffers.event_times, slot, event_time(context, move, before.point)),
+            event_times=put(buffers.event_times, slot, event_time(context, move, outcome.state.point)),
             event_indices=put(buffers.event_indices, slot, move.kind - FIRST_EVENT),
         )
     if buffers.pieces is not None:

@@ -63,6 +63,7 @@ def blank_move(state: State) -> Move:
         one_sided=no,
         fraction=zero,
         slot=jnp.int32(0),
+        tied=no,
         event=jnp.int32(NO_EVENT),
         theta=zero + 1,
     )

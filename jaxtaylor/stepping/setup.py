@@ -13,10 +13,10 @@ from jaxtaylor.linalg.structure import Banded, Sparse
 from jaxtaylor.sparsity.detect import jacobian_pattern
 from jaxtaylor.spec import MassForm, Spec
 from jaxtaylor.stepping.context import Context
-from jaxtaylor.stepping.sliding import may_slide
 from jaxtaylor.tracing.cpu_rewrite import rewritten_for_cpu
 from jaxtaylor.tracing.function import TracedFunction
 from jaxtaylor.tracing.layout import Layout
+from jaxtaylor.tracing.smoothness import is_continuous
 
 _DECLARE = "Declare the structure of the Jacobian: jacobian=jt.Banded(lower, upper) or jacobian=jt.Sparse()."
 _TOO_FULL = (
@@ -37,7 +37,7 @@ def make_context(spec: Spec, lanes: Lanes, on_cpu: bool, reverse_in: tuple[int, 
         tune=rewritten_for_cpu if on_cpu else lambda function: function,
         depth=len(lanes.levels) + bool(reverse_in),
         times_move=bool(moving & times) or bool(moving and spec.model.events),
-        sliding=bool(moving) and may_slide(spec),
+        sliding=bool(moving) and spec.adaptive and is_continuous(spec.model.f.traced.equations),
     )
 
 

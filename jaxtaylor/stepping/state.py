@@ -33,6 +33,7 @@ class Move(NamedTuple):
     one_sided: Array  # the step uses no old derivatives
     fraction: Array  # of the span, at the end of a fixed step
     slot: Array  # a jump's place among the stops, or in the event log
+    tied: Array  # an event that fired together with another, and whose time has derivatives of its own
     event: Array  # the event that cuts the step short, or NO_EVENT
     theta: Array  # the part of the step that counts: 1, unless an event cuts it
 
