@@ -28,7 +28,7 @@ def test_a_switch_in_f_that_an_event_declares(unused):
     gradient = jax.jit(jax.grad(switched))
     for p in np.random.default_rng(0).uniform([1, 0, 0.5] + [0] * unused, 2.5, (30, 3 + unused)):
         for rtol in (1e-6, 1e-10):
-            np.testing.assert_allclose(gradient(p, rtol), jax.grad(switched_exactly)(p), atol=3e3 * rtol)
+            np.testing.assert_allclose(gradient(p, rtol), jax.grad(switched_exactly)(p), atol=1e3 * rtol)
 
 
 def test_second_derivatives_across_such_a_switch():

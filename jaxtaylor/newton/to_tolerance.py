@@ -28,22 +28,28 @@ class Iterate(NamedTuple):
 
 
 def iterate_to_tolerance(
-    correct: Callable[[Array], Array], guess: Array, weights: Any, ignored: Array
+    correct: Callable[[Array], Array], guess: Array, weights: Any, ignored: Array, verified: bool
 ) -> Iterate:
     """Add `correct(c)` to c until what is left, times `weights`, has a root mean square below 1.
 
     Every coefficient counts: the correction to c_0 alone can vanish while the others are wrong.
     Lanes marked in `ignored` come along, but decide nothing.
+
+    With `verified` the last correction only confirms c, so the result is a point where f was sampled.
     """
 
     def improve(last: Iterate) -> Iterate:
         correction = correct(last.c)
         size = jnp.sqrt(jnp.square(correction * weights).sum((0, 1)) / guess.shape[1])
         rate = size / last.size
-        remaining = jnp.where(rate < 0.5, rate / (1 - rate), 1) * size
-        converged = ignored | jnp.where(last.iterations == 0, size < FIRST_MARGIN, remaining < 1)
+        if verified:
+            converged = ignored | ((last.iterations > 0) & (size < 1))
+            correction = jnp.where(converged.all(), 0, correction)
+        else:
+            remaining = jnp.where(rate < 0.5, rate / (1 - rate), 1) * size
+            converged = ignored | jnp.where(last.iterations == 0, size < FIRST_MARGIN, remaining < 1)
         limit = jnp.where(last.iterations >= GROWING_ITERATIONS, 1, RUNAWAY)
-        hopeful = converged | (rate < limit)
+        hopeful = converged | (size < 1) | (rate < limit)
         count = last.iterations + 1
         go_on = ~converged.all() & hopeful.all() & (count < MAX_ITERATIONS)
         return Iterate(last.c + correction, size, count, converged, go_on)

@@ -108,9 +108,9 @@ def _implicit_adaptive(step: Step, state: State) -> Attempt:
     scale, floor = allowed(guess[0])
     strict = strictness(context, move, state.point)
     ignored = ~jnp.isfinite(old[0]).all(0) if context.lanes.width > 1 else jnp.zeros(1, bool)
-    found = iterate_to_tolerance(
-        correct, guess, step.weights.new[:, None, None] / (NEWTON_SHARE * strict * scale + floor), ignored
-    )
+    weights = step.weights.new[:, None, None] / (NEWTON_SHARE * strict * scale + floor)
+    # The backward sweep samples f at the result. One more correction could carry a node across a jump.
+    found = iterate_to_tolerance(correct, guess, weights, ignored, context.in_reverse and not context.sliding)
 
     # The residual of the (q, q) formula, not filtered through the stiff solve: it then bounds the
     # error between the steps too. A step with no past has only its last term to go by.

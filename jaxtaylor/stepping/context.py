@@ -25,6 +25,7 @@ class Context:
     solver: ShiftedSolver
     tune: Transform  # rewrites a function that calls f, for the platform
     depth: int  # the highest order of derivative that will be taken
+    in_reverse: bool  # whether the steps will be swept backward
     times_move: bool  # whether a time among the inputs, or that of an event, has derivatives
     sliding: bool  # whether steps follow a fast transition as the inputs shift it
 

@@ -1,6 +1,7 @@
 """Events: watching the conditions over each step, and the point at which one fires."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +12,12 @@ from jaxtaylor.arrays import put, wobble
 from jaxtaylor.lanes import value
 from jaxtaylor.methods.interpolant import interpolate, taylor_sum
 from jaxtaylor.spec import Inputs
-from jaxtaylor.stepping.consistency import find_consistent
 from jaxtaylor.stepping.context import Context
 from jaxtaylor.stepping.crossings import first_crossing
-from jaxtaylor.stepping.equations import START, Step
-from jaxtaylor.stepping.series import local_series
+from jaxtaylor.stepping.equations import Step
 from jaxtaylor.stepping.state import NO_EVENT, Move, Point, Watch
+from jaxtaylor.stepping.switches import arriving_series, find_switch
 from jaxtaylor.stepping.tolerance import tolerance
-from jaxtaylor.tracing.smoothness import is_continuous
 
 # After an event, its condition counts as still zero within this many rounding units.
 BAND_UNITS = 256
@@ -29,10 +28,6 @@ TURNED_BACK = 1e-6
 # One event firing twice within this power of epsilon, relative to the time solved, never ends.
 # Nor can a step tell two firings apart within the root of epsilon of its length.
 ENDLESS_EXPONENT = 2 / 3
-
-# f is compared this fraction of a step before and after an event. A step across a jump in f changes
-# its slope by less than this many tolerances, or it would have been rejected.
-SWITCH_GAP, SWITCH_BEND = 1e-2, 1e4
 
 Ends = tuple[Array, Array]
 
@@ -132,43 +127,24 @@ def follow_zero(context: Context, condition: Callable[[Array], Array], zero: Arr
     return zero
 
 
-def _switches_at_event(step: Step, ends: Ends) -> Array:
-    """Whether f itself jumps at the event, within a step that error control has made tiny for that reason."""
-    thetas = step.move.theta + SWITCH_GAP * np.array([-1, 1], step.move.theta.dtype)
-    before, after = jax.vmap(
-        lambda theta: step.slope(step.context.inputs, step.times(theta), interpolate(*ends, theta), True)
-    )(thetas)
-    scale = tolerance(step.context, abs(ends[0][0])[:, None])[:, 0]
-    jump, bend = (abs(x / scale).max() for x in (step.h * (after - before), ends[1][1] - ends[0][1]))
-    return (jump > bend / 2) & (bend < SWITCH_BEND)
-
-
 def point_at_event(step: Step, ends: Ends) -> Point:
     """The state and time at the zero, with their derivatives."""
-    context, move, spec = step.context, step.move, step.context.spec
-    conditions = [event.condition for event in spec.model.events]
-    may_switch = spec.adaptive and spec.scheme.degree > 1 and not is_continuous(spec.model.f.traced.equations)
-    switches = _switches_at_event(step, value(ends)) if may_switch and context.drifting else None
+    context, move = step.context, step.move
+    conditions = [event.condition for event in context.spec.model.events]
+    switch = find_switch(step, value(ends)) if context.drifting else None
 
     def locate(
         inputs: Inputs, ends: Ends, drift: Array | None, dh: Array | None
     ) -> tuple[Array, Array | None]:
         if drift is None or dh is None:
             return interpolate(*ends, move.theta), None
-        if switches is not None:
-            # The interpolant then blends the two sides. The state arrives as it left the start of the step.
-            t, y = step.times(START) + drift, ends[0][0]
-            projection = find_consistent(context, inputs, t, y) if spec.constrained else None
-            arrival = jnp.stack(
-                [interpolate(*ends, move.theta), *local_series(context, inputs, t, y, projection)[1:]]
-            )
+        arrival: Any = switch and arriving_series(step, inputs, switch, interpolate(*ends, move.theta), drift)
 
         def state(theta: Array) -> Array:
-            if switches is None:
-                return interpolate(*ends, theta)
-            return jnp.where(
-                switches, taylor_sum(arrival, (theta - move.theta) * (move.h + dh)), interpolate(*ends, theta)
-            )
+            y = interpolate(*ends, theta)
+            if switch is None:
+                return y
+            return jnp.where(switch.found, taylor_sum(arrival, (theta - move.theta) * (move.h + dh)), y)
 
         def condition(theta: Array) -> Array:
             t = move.time.after(theta * move.h) + drift + theta * dh

@@ -36,6 +36,7 @@ def make_context(spec: Spec, lanes: Lanes, on_cpu: bool, reverse_in: tuple[int, 
         solver=shifted_solver(spec, on_cpu),
         tune=rewritten_for_cpu if on_cpu else lambda function: function,
         depth=len(lanes.levels) + bool(reverse_in),
+        in_reverse=bool(reverse_in),
         times_move=bool(moving & times) or bool(moving and spec.model.events),
         sliding=bool(moving) and spec.adaptive and is_continuous(spec.model.f.traced.equations),
     )
