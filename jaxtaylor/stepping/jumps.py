@@ -117,7 +117,7 @@ def jump(context: Context, move: Move, point: Point) -> tuple[Point, Array]:
                 inputs.parameters, add_drift(t, moved), y
             ), moved
 
-        branches = [
+        branches: list[Any] = [
             keep,
             keep if inputs.stops is None else stop,
             *(partial(act, event) for event in spec.model.events),

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxtaylor.methods.interpolant import interpolate
@@ -50,7 +49,7 @@ def find_switch(step: Step, ends: tuple[Array, Array]) -> Switch | None:
             context.inputs, step.times(move.theta + side * gap), y + side * shift, explicit=True
         )
 
-    before, after = jax.vmap(read)(np.array([-1, 1], y.dtype))
+    before, after = jax.vmap(read)(jnp.array([-1, 1], y.dtype))
     jump, bend = (abs(x / scale).max() for x in (step.h * (after - before), ends[1][1] - ends[0][1]))
     return lax.stop_gradient(Switch((jump > bend / 2) & (bend < MAX_BEND), gap, shift))
 
