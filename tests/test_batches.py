@@ -73,7 +73,6 @@ def test_ensemble_refuses_a_ragged_batch():
     assert jt.ensemble(jnp.sin, np.ones((0, 2))).shape == (0, 2)
 
 
-@pytest.mark.core
 def test_two_devices():
     subprocess.run([sys.executable, ON_DEVICES], check=True, timeout=600)
 

@@ -224,7 +224,6 @@ def test_stiff_sensitivities_match_scipy(name, end, padding):
 
 
 @both_routes
-@pytest.mark.core
 def test_a_shift_of_relaxation_jumps_is_accurate_at_the_default_tolerance(padding):
     problem = jt.problems.vdpol()  # SciPy's own sensitivities lose six digits here
     f = lambda t, y, p: p[0] * problem.f(t, y, None)

@@ -1,6 +1,7 @@
 """Events: watching the conditions over each step, and the point at which one fires."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from jaxtaylor.stepping.context import Context
 from jaxtaylor.stepping.crossings import first_crossing
 from jaxtaylor.stepping.equations import Step
 from jaxtaylor.stepping.state import NO_EVENT, Move, Point, Watch
-from jaxtaylor.stepping.switches import arriving_series, find_switch
+from jaxtaylor.stepping.switches import arriving_series, find_switch, push_past
 from jaxtaylor.stepping.tolerance import tolerance
 
 # After an event, its condition counts as still zero within this many rounding units.
@@ -154,4 +155,9 @@ def point_at_event(step: Step, ends: Ends) -> Point:
         return state(theta), wobble(drift + theta * (move.h + dh))
 
     y, drift = context.lanes.lift(locate, ends, step.drift, step.h_drift)
+    if switch is not None:
+        push = push_past(
+            step, switch, partial(lax.switch, move.event, conditions, context.inputs.parameters), value(y)
+        )
+        y += push[:, None] * (np.arange(y.shape[1]) == 0)
     return Point(put(jnp.zeros((len(ends[0]) + 1, *y.shape), y.dtype), 0, y), drift)

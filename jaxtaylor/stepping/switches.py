@@ -4,6 +4,7 @@ Error control makes the step across the jump tiny, so the values are right. But 
 blends the slopes of the two sides, and derivatives need the slope with which the state arrives.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,10 @@ SHARE_OF_STEP, SHARE_OF_ELAPSED = 1e-2, 1e-3
 
 # A step across a jump changes its slope by less than this many tolerances, or it would be rejected.
 MAX_BEND = 1e4
+
+
+# The state is left this many rounding units beyond the threshold.
+PUSH_UNITS = 16
 
 
 class Switch(NamedTuple):
@@ -59,3 +64,12 @@ def arriving_series(step: Step, inputs: Inputs, switch: Switch, y: Array, drift:
     t, before = step.times(step.move.theta - switch.gap) + drift, y - switch.shift
     projection = find_consistent(step.context, inputs, t, before) if step.context.spec.constrained else None
     return jnp.stack([y, *local_series(step.context, inputs, t, before, projection)[1:]])
+
+
+def push_past(step: Step, switch: Switch, condition: Callable[[Array, Array], Array], y: Array) -> Array:
+    """What to add to y, so that rounding cannot leave the next step starting on the old side."""
+    in_t, in_y = jax.grad(condition, (0, 1))(*lax.stop_gradient((step.times(step.move.theta), y)))
+    heading = jnp.sign((in_y * switch.shift).sum() + in_t * switch.gap * step.move.h).astype(y.dtype)
+    rounding = PUSH_UNITS * step.context.spec.model.layout.epsilon * (abs(y) + abs(switch.shift))
+    push = jnp.where(switch.found & (switch.shift != 0), heading * jnp.sign(in_y) * rounding, 0)
+    return lax.stop_gradient(jnp.where(jnp.isfinite(push), push, 0))
