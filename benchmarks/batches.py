@@ -13,13 +13,14 @@ MEMBERS = 2048
 
 
 def compare(contestants: dict[str, Any], exact: Any) -> Iterator[list[str]]:
-    rates, times = jax.device_put(varied_rates(MEMBERS)), []
+    rates = jax.device_put(varied_rates(MEMBERS))
     reference = jax.jit(jax.vmap(exact))(rates)
-    for name, batched in contestants.items():
-        run = partial(jax.jit(batched), rates)
-        error = abs(run() / reference - 1).max()
-        times.append(measure.best_time(run, 2.0))
-        yield [name, measure.duration(times[-1] / MEMBERS), f"{times[-1] / times[0]:.2f} ×", f"{error:.0e}"]
+    runs = [partial(jax.jit(batched), rates) for batched in contestants.values()]
+    errors = [abs(run() / reference - 1).max() for run in runs]
+    # The first two differ little, so they take turns; the peers are too slow for that.
+    times = [*measure.best_times(runs[:2], rounds=5), *(measure.once(run)[1] for run in runs[2:])]
+    for name, seconds, error in zip(contestants, times, errors, strict=True):
+        yield [name, measure.duration(seconds / MEMBERS), f"{seconds / times[0]:.2f} ×", f"{error:.0e}"]
 
 
 def gradient(**options: Any) -> Any:
@@ -34,13 +35,14 @@ def main() -> None:
         "`lax.map(solve)`": partial(jax.lax.map, end_state),
         "Rodas5P": jax.vmap(partial(end_state, solve=rodas5p_end)),
         "Kvaerno5": jax.vmap(partial(end_state, solve=kvaerno5_end)),
+        "Kvaerno5 Newton": jax.vmap(partial(end_state, solve=kvaerno5_end, newton=True)),
     }
     measure.table(["solves", *header], compare(solves, partial(end_state, rtol=1e-11)))
     gradients = {
         "`vmap(grad(solve))`": jax.vmap(gradient()),
         "`lax.map(grad(solve))`": partial(jax.lax.map, gradient()),
         "Rodas5P, forward mode": jax.vmap(jax.jacfwd(lambda rates: end_state(rates, rodas5p_end)[0])),
-        "Kvaerno5": jax.vmap(gradient(solve=kvaerno5_end, max_steps=4096)),
+        "Kvaerno5 Newton": jax.vmap(gradient(solve=kvaerno5_end, newton=True, max_steps=4096)),
     }
     measure.table(["gradients", *header], compare(gradients, gradient(rtol=1e-10)))
 

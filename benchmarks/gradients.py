@@ -45,17 +45,20 @@ def cost(problem: jt.problems.Problem, atol: float) -> list[str]:
 
     solve, _ = measure.compiled(loss, args)
     ours, compiling = measure.compiled(jax.grad(loss), args)
-    peer = jax.jit(jax.grad(lambda args, rtol: loss(args, kvaerno5_end, rtol, max_steps=PEER_STEPS)))
+    peers = [
+        jax.jit(jax.grad(partial(loss, solve=kvaerno5_end, newton=newton, max_steps=PEER_STEPS)))
+        for newton in (False, True)
+    ]
     exact = ravel_pytree(jax.jit(jax.grad(lambda args: loss(args, rtol=1e-11)))(args))[0]
     one, gradient = measure.best_times([lambda: solve(args), lambda: ours(args)])
-    theirs = measure.best_time(lambda: peer(args, RTOL))
+    theirs = [measure.best_time(partial(peer, args)) for peer in peers]
     return [
         f"{problem.name}, {exact.size:,} parameters",
         measure.duration(one),
         f"{gradient / one:.1f} solves",
         f"{compiling:.1f} s",
-        f"{measure.figure(theirs / gradient)} ×",
-        f"{error(ours(args)):.0e}, {error(peer(args, RTOL)):.0e}",
+        *(f"{measure.figure(seconds / gradient)} ×" for seconds in theirs),
+        ", ".join(f"{error(run(args)):.0e}" for run in (ours, *peers)),
     ]
 
 
@@ -81,7 +84,7 @@ def memory() -> Iterator[list[str]]:
 def main() -> None:
     measure.start(__doc__)
     measure.table(["steps", "gradient", "working memory", "peak of the process"], memory())
-    header = ["problem", "solve", "gradient", "compile", "speed-up over Kvaerno5", "error: ours, Kvaerno5"]
+    header = ["problem", "solve", "gradient", "compile", "Kvaerno5", "Kvaerno5 Newton", "errors of the three"]
     measure.table(header, (cost(*case) for case in [(ROBERTSON, ATOL), (neural_problem(), RTOL * 1e-3)]))
 
 

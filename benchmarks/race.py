@@ -81,7 +81,7 @@ def draw(results: Results) -> None:
         ax.lines[0].set(color="black", linewidth=2.2)
         ax.set(title=name.upper(), xlim=(1e-12, 1e-2))
         ax.get_legend().remove()
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=len(SOLVERS))
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     figure.savefig(measure.OUT / "work_precision.png", dpi=90)
 
 

@@ -15,9 +15,6 @@ import numpy as np
 
 OUT = Path("out")
 
-# A run of this many seconds is timed once, so it must have been compiled before.
-LONG_RUN = 30.0
-
 
 def start(description: str | None, configure: Callable[[Any], Any] | None = None) -> argparse.Namespace:
     """Parse the command line, choose the device, and say what the figures are measured on."""
@@ -50,7 +47,7 @@ def once(run: Callable[[], Any]) -> tuple[Any, float]:
 def best_time(run: Callable[[], Any], budget: float = 0.3) -> float:
     """The fastest of awaited calls, repeated for `budget` seconds after the first."""
     times = [once(run)[1]]
-    while sum(times[1:]) < budget and times[0] < LONG_RUN:
+    while sum(times[1:]) < budget:
         times.append(once(run)[1])
     return min(times)
 

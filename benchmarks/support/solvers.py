@@ -4,8 +4,11 @@ Every solver gets atol = rtol × the problem's scale and an exact Jacobian. A fa
 Each peer is imported where it is used, so that a missing one costs only its own column.
 """
 
+import io
 import warnings
 from collections.abc import Callable
+from contextlib import redirect_stdout
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,22 +24,30 @@ Run = Callable[[float], Any]
 
 MAX_STEPS = 200_000
 
+# tinydiffeq has no guess of its own, and from its own guess Kvaerno5 never gets started on VDPOL.
+FIRST_STEP = 1e-6
+
 
 def jaxtaylor_end(problem: Problem, y0: Any, args: Any, rtol: Any, atol: Any) -> Any:
     return jt.solve(problem.f, y0, problem.ts, args, rtol=rtol, atol=atol).ys[-1]
 
 
-def kvaerno5_end(problem: Problem, y0: Any, args: Any, rtol: Any, atol: Any, **options: Any) -> Any:
+def kvaerno5_end(
+    problem: Problem, y0: Any, args: Any, rtol: Any, atol: Any, newton: bool = False, **options: Any
+) -> Any:
+    """With `newton`, full Newton replaces the default chord iteration. It is often faster on small systems."""
     import diffrax
+    import optimistix
 
+    finder = {"root_finder": diffrax.with_stepsize_controller_tols(optimistix.Newton)()} if newton else {}
     # diffrax's documentation suggests a PI controller for stiff problems.
-    controller = diffrax.PIDController(rtol=rtol, atol=atol, pcoeff=0.3, icoeff=0.4)
+    controller = diffrax.PIDController(rtol=rtol, atol=atol, pcoeff=0.4, icoeff=0.3)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(problem.f),
-        diffrax.Kvaerno5(),
+        diffrax.Kvaerno5(**finder),
         problem.t0,
         problem.t1,
-        None,
+        FIRST_STEP,
         y0,
         args,
         stepsize_controller=controller,
@@ -55,7 +66,7 @@ def rodas5p_end(problem: Problem, y0: Any, args: Any, rtol: Any, atol: Any) -> A
         problem.t0,
         problem.t1,
         y0,
-        dt_0=1e-6,  # it has no guess of its own
+        dt_0=FIRST_STEP,
         # Its default shortest step grows with t1, and is accepted whatever the error.
         controller=tinydiffeq.IController(rtol=rtol, atol=atol, dt_min=1e-20),
         max_steps=MAX_STEPS,
@@ -84,8 +95,8 @@ def diffsol(problem: Problem, matrix: str = "nalgebra_dense") -> Run:
         matrix_type=getattr(pydiffsol, matrix),
         ode_solver=pydiffsol.bdf,
     )
-    # Its limit of rejections is for the whole solve, and too low for a relaxation oscillator.
-    ode.options.max_error_test_failures = MAX_STEPS
+    # Its default limits end the hardest of these runs early.
+    ode.options.max_error_test_failures, ode.options.min_timestep = MAX_STEPS, 1e-30
     no_parameters, end = np.zeros(0), np.array([problem.t1])
 
     def run(rtol: float) -> Any:
@@ -150,7 +161,8 @@ def cvode(problem: Problem) -> Run:
             write_f, jacfn=write_jacobian, rtol=rtol, atol=rtol * problem.scale, max_num_steps=MAX_STEPS
         )
         # With only two times it would return to Python at every step.
-        result = solver.solve(np.linspace(problem.t0, problem.t1, 3), problem.y0)
+        with redirect_stdout(io.StringIO()):  # it prints its failures
+            result = solver.solve(np.linspace(problem.t0, problem.t1, 3), problem.y0)
         return result.y[-1] if result.success else np.nan * problem.y0
 
     return run
@@ -162,6 +174,7 @@ SOLVERS: dict[str, Callable[[Problem], Run]] = {
     "diffsol sparse": lambda problem: diffsol(problem, "faer_sparse"),
     "Rodas5P": _in_jax(rodas5p_end),
     "Kvaerno5": _in_jax(kvaerno5_end),
+    "Kvaerno5 Newton": _in_jax(partial(kvaerno5_end, newton=True)),
     "CVODE": cvode,
     "LSODA": lsoda,
     "Radau": radau,
