@@ -35,7 +35,7 @@ def jaxtaylor_end(problem: Problem, y0: Any, args: Any, rtol: Any, atol: Any) ->
 def kvaerno5_end(
     problem: Problem, y0: Any, args: Any, rtol: Any, atol: Any, newton: bool = False, **options: Any
 ) -> Any:
-    """With `newton`, full Newton replaces the default chord iteration. It is often faster on small systems."""
+    """With `newton`, full Newton replaces the default chord iteration. It is often faster."""
     import diffrax
     import optimistix
 
