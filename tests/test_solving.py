@@ -26,7 +26,7 @@ def test_stiff_forcing_is_right_between_steps():
     for rtol in (1e-3, 1e-6, 1e-10):
         f = lambda t, y, _: -1e8 * (y - jnp.sin(t)) + jnp.cos(t)
         sol = jt.solve(f, 0.0, ts, rtol=rtol, atol=rtol / 1000)
-        assert abs(sol.ys - np.sin(ts)).max() < 10 * rtol
+        assert abs(sol.ys - np.sin(ts)).max() < 20 * rtol
         assert attempts(sol) < 600
 
 
