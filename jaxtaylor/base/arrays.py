@@ -102,7 +102,7 @@ def scale_rows(c: Array, ratio: Array) -> Array:
     return c * factor
 
 
-def mixed_signs(like: Array) -> np.ndarray:
+def mixed_signs(like: Array | np.ndarray) -> np.ndarray:
     """Fixed numbers between 1 and 2 in size, of either sign, in which no pattern of a model cancels."""
     random = np.random.default_rng(0)
     return (random.uniform(1, 2, like.shape) * random.choice([-1, 1], like.shape)).astype(like.dtype)

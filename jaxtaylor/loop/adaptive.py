@@ -83,9 +83,6 @@ def _implicit(step: Step, state: State) -> Attempt:
     def allowed(end: Array) -> tuple[Array, Array]:
         size = jnp.maximum(abs(old[0]), abs(end))
         scale = tolerance(context, size, state.scales)
-        if demands.steps_slide and step.h_variation is not None:
-            # The derivatives of h carry the rounding of the state into those of the state.
-            size += size[:, :1] * abs(step.h_variation / move.h).astype(size.dtype)
         return scale, noise.floor(step, level, size, scale)
 
     scale, floor = allowed(guess[0])
@@ -98,6 +95,8 @@ def _implicit(step: Step, state: State) -> Attempt:
     q = step.scheme.degree
     residual = jnp.where(move.fresh, found.c[q], mismatch(pade_weights(q, q), old, found.c))
     scale, floor = allowed(found.c[0])
+    # A component that leaves zero as a power of the time has the same relative error in any step.
+    floor += jnp.where(old[0, :, :1] == 0, context.spec.model.layout.epsilon**2 * old_scale, 0)
     return Attempt(
         move,
         old,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtaylor.base.arrays import combine
+from jaxtaylor.base.arrays import combine, mixed_signs
 from jaxtaylor.methods.differences import lagrange_coefficients
 from jaxtaylor.methods.scheme import CENTRED, Scheme, pick
 from jaxtaylor.stepping.state import Noise, State
@@ -59,6 +59,8 @@ def measure(step: Step, old: Array, respond: Callable[[Any], Array], last: Noise
     nodes = np.array(WINDOW_NODES)
     offsets = -WINDOW * np.concatenate([nodes, nodes + 1])
     states = old[0] + combine(offsets[:, None] ** np.arange(1, len(old)), old[1:])
+    if old.shape[-1] > 1:
+        states += _shaken(step, old, len(offsets))
     values = step.field(offsets.astype(step.move.h.dtype) * step.move.h, states)
     top = lagrange_coefficients(WINDOW_NODES)[-1]
     near, far = (combine(top / np.linalg.norm(top), part - part[0]) for part in jnp.split(values, 2))
@@ -74,12 +76,31 @@ def measure(step: Step, old: Array, respond: Callable[[Any], Array], last: Noise
     return Noise(level, scale, jnp.where(overwhelming, last.overwhelming + 1, 0))
 
 
+def _shaken(step: Step, old: Array, count: int) -> Array:
+    """A rounding unit on each derivative that moves. A slow one rounds anew in a step, but not in a window."""
+    is_derivative = np.arange(old.shape[-1]) > 0
+    units = jnp.where(is_derivative & (old[1] != 0), step.context.spec.model.layout.epsilon / 2 * old[0], 0)
+    return mixed_signs(np.empty((count, len(old[0]), 1), old.dtype)) * units
+
+
 def _ceiling(step: Step, scale: Array) -> Array:
     context = step.context
     # A tolerance that has been tightened to see a small component gives way to noise without complaint.
     return jnp.maximum(scale, tolerance(context, jnp.zeros_like(scale))) * jnp.maximum(
         1, context.spec.model.layout.epsilon**CEILING_EXPONENT / context.inputs.settings.rtol
     )
+
+
+def _inherited(step: Step, size: Array) -> Array:
+    """The size whose rounding the derivatives feel: that of their value, which at rest shows no noise.
+
+    The derivatives of h carry it into them too. An error that hovers at its limit would shrink the steps
+    at random, so there is a margin.
+    """
+    moves = step.context.lanes.sizes(size.dtype)
+    if step.context.demands.steps_slide and step.h_variation is not None:
+        moves += abs(step.h_variation / step.move.h).astype(size.dtype)
+    return size[:, :1] * jnp.where(np.arange(len(moves)) == 0, 1, MARGIN * moves)
 
 
 def floor(step: Step, noise: Noise, size: Array, scale: Array) -> Array:
@@ -90,6 +111,5 @@ def floor(step: Step, noise: Noise, size: Array, scale: Array) -> Array:
         list(np.stack([of_state, gains / gains[CENTRED]], 1).astype(size.dtype)), step.move.stencil
     )
     if size.shape[1] > 1:
-        # A derivative feels the rounding of its value, which a state at rest does not show when measured.
-        size = jnp.maximum(size, size[:, :1] * step.context.lanes.sizes(size.dtype))
+        size = jnp.maximum(size, _inherited(step, size))
     return own * size + jnp.minimum(relative * current_level(noise, scale), _ceiling(step, scale))
