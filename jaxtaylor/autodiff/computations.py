@@ -26,6 +26,7 @@ from jaxtaylor.loop.progress import progress_effects
 from jaxtaylor.loop.record import Report, Values, empty_pieces
 from jaxtaylor.loop.run import Observer, first_state, run
 from jaxtaylor.stats import uniform_stats
+from jaxtaylor.stepping.context import Context
 from jaxtaylor.stepping.spec import Inputs, Spec
 
 # Up to this many numbers, a derivative in each rides along with the solve, under its own error
@@ -92,17 +93,18 @@ class Problem:
             for i, part in zip(slot, parts, strict=True)
         }
 
-    def probed(self, lanes: Lanes, slot: Slot) -> Lanes:
-        """Add one random direction in these inputs, whose derivative steers the steps for all of them."""
-        if not self.spec.adaptive:
-            return lanes
-        random, leaves = np.random.default_rng(0), jax.tree.leaves(lanes.inputs)
-        probe: dict[int, Any] = {}
-        for i in slot:
-            x = leaves[i]
-            mix = random.uniform(0.5, 1, x.shape) * random.choice([-1, 1], x.shape)
-            probe[i] = (np.asarray(mix, x.dtype) * jnp.where(jnp.isfinite(x) & (x != 0), abs(x), 1))[None]
-        return Lanes(lanes.inputs, (*lanes.levels, probe))
+
+def _recording_context(spec: Spec, lanes: Lanes, platform: Platform, slot: Slot) -> Context:
+    """With one more random direction in these inputs, whose derivative steers the steps for all of them."""
+    if not spec.adaptive:
+        return make_context(spec, lanes, platform, slot)
+    random, leaves = np.random.default_rng(0), jax.tree.leaves(lanes.inputs)
+    probe: dict[int, Any] = {}
+    for i in slot:
+        x = leaves[i]
+        mix = random.uniform(0.5, 1, x.shape) * random.choice([-1, 1], x.shape)
+        probe[i] = (np.asarray(mix, x.dtype) * jnp.where(jnp.isfinite(x) & (x != 0), abs(x), 1))[None]
+    return make_context(spec, Lanes(lanes.inputs, (*lanes.levels, probe)), platform, slot, probed=True)
 
 
 @dataclass(frozen=True)
@@ -134,9 +136,8 @@ class Solve:
             )
 
         def recorded(inputs: Inputs) -> Any:
-            context = self._recording_context(
-                inputs, Platform(jax.default_backend() == "cpu", rewrites=False)
-            )
+            platform = Platform(jax.default_backend() == "cpu", rewrites=False)
+            context = _recording_context(problem.spec, Lanes(inputs), platform, self.moving)
             return tape.empty_tape(context, 1), pack(first_state(context))
 
         return jax.eval_shape(recorded, problem.tree.unflatten(problem.leaves))
@@ -144,11 +145,6 @@ class Solve:
     @property
     def result_shapes(self) -> list[Any]:
         return jax.tree.leaves((self.problem.results, self.residual))
-
-    def _recording_context(self, inputs: Inputs, platform: Platform) -> Any:
-        return make_context(
-            self.problem.spec, self.problem.probed(Lanes(inputs), self.moving), platform, self.moving
-        )
 
     def evaluate(self, operands: Sequence[Array], platform: Platform) -> list[Array]:
         problem = self.problem
@@ -158,7 +154,7 @@ class Solve:
             finished = run(make_context(problem.spec, lanes, platform))
             residual = jax.tree.map(lambda x: x[..., 1:], finished.values) if self.moving else ()
         else:
-            context = self._recording_context(inputs, platform)
+            context = _recording_context(problem.spec, Lanes(inputs), platform, self.moving)
             finished = run(context, Observer(tape.empty_tape(context, 1), tape.write, tape.clear))
             residual = finished.observed, pack(finished.state)
         return jax.tree.leaves((value(finished.values), finished.report, residual))
@@ -253,7 +249,7 @@ class Derivative:
         leaves = jax.tree.leaves(lanes.inputs)
         pulled = pull_back(
             make_context(spec, lanes, platform, moving),
-            make_context(spec, problem.probed(lanes, moving), platform, moving),
+            _recording_context(spec, lanes, platform, moving),
             {i: leaves[i] for i in wanted},
             jax.tree.unflatten(tree, in_top_lane),
             recorded,

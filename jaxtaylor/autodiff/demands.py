@@ -32,14 +32,19 @@ RETURN_RATE = 30.0
 TIGHTEST_UNITS = 1e3
 
 
-def make_context(spec: Spec, lanes: Lanes, platform: Platform, reverse_in: tuple[int, ...] = ()) -> Context:
-    """`reverse_in` names the inputs in which the context's functions will be differentiated in reverse."""
+def make_context(
+    spec: Spec, lanes: Lanes, platform: Platform, reverse_in: tuple[int, ...] = (), probed: bool = False
+) -> Context:
+    """`reverse_in` names the inputs in which the moves will be differentiated in reverse.
+
+    If `probed`, the last level of lanes stands for that derivative while the moves are chosen.
+    """
     moving = {*reverse_in, *(position for level in lanes.levels for position in level)}
     demands = Demands()
     if moving:
         slide = spec.adaptive and not surveyed(spec).hides_jumps
         demands = _Derivatives(
-            order=len(lanes.levels) + bool(reverse_in),
+            order=len(lanes.levels) + bool(reverse_in) - probed,
             times_move=bool(
                 moving & lanes.inputs.positions("t0", "t1", "ts", "stops")
                 or spec.model.events
@@ -49,7 +54,8 @@ def make_context(spec: Spec, lanes: Lanes, platform: Platform, reverse_in: tuple
             # The sweep samples f at the result. One more correction could carry a node across a jump.
             confirms_root=bool(reverse_in) and not slide,
         )
-    return Context(spec, lanes, platform, shifted_solver(spec, platform.on_cpu), demands)
+    solver = shifted_solver(spec, platform.on_cpu)
+    return Context(spec, lanes, platform, solver, demands, lanes.sizes(spec.dtype))
 
 
 @dataclass(frozen=True, kw_only=True)

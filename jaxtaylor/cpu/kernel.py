@@ -7,6 +7,7 @@ here, on programs that hold nothing but what such a call can contain.
 """
 
 from collections.abc import Callable
+from functools import cache
 from math import prod
 from typing import Any
 
@@ -40,9 +41,14 @@ def _release() -> tuple[int, ...]:
     return tuple(int(part) for part in jax.__version__.split(".")[:2])
 
 
+@cache
+def _is_known(dtype: Any) -> bool:
+    return str(dtype) in _TYPES
+
+
 def _fits(eqn: Any) -> bool:
     name = eqn.primitive.name
-    if any(str(getattr(x.aval, "dtype", None)) not in _TYPES for x in eqn.outvars):
+    if not all(_is_known(getattr(x.aval, "dtype", None)) for x in eqn.outvars):
         return False
     if name in ("reduce_max", "reduce_min", "reduce_sum"):
         operand = eqn.invars[0].aval

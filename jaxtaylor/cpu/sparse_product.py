@@ -46,8 +46,8 @@ def sparse_product(matrix: Any, x: Array) -> Array:
 def _multiply(x: Array, matrix: _Matrix) -> Array:
     entries = matrix.entries
     width = np.diff(entries.indptr).max()
-    if x.ndim == 1 and entries.nnz <= MAX_WRITTEN_OUT:
-        return _written_out(entries.toarray(), x)
+    if x.size == len(x) and entries.nnz <= MAX_WRITTEN_OUT:
+        return _written_out(entries.toarray(), x.ravel()).reshape(-1, *x.shape[1:])
     if width * entries.shape[0] <= MAX_PADDING * entries.nnz or entries.nnz == 0:
         return _by_rows(entries.toarray(), x, width)
     return _by_entries(entries.toarray(), x)

@@ -3,12 +3,14 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtaylor.base.arrays import kept_apart
 from jaxtaylor.loop import noise
 from jaxtaylor.loop.attempt import Attempt, careful_steps_left, explicit_attempt
 from jaxtaylor.loop.control import next_control, verdict
+from jaxtaylor.methods.newton.guess import extrapolated
 from jaxtaylor.methods.newton.to_tolerance import iterate_to_tolerance
 from jaxtaylor.methods.scheme import CENTRED
-from jaxtaylor.methods.step import mismatch, shifted
+from jaxtaylor.methods.step import mismatch
 from jaxtaylor.methods.weights import pade_weights
 from jaxtaylor.status import RUNNING
 from jaxtaylor.stepping.corrector import Corrector
@@ -62,7 +64,7 @@ def _explicit(step: Step, state: State) -> Attempt:
 def _implicit(step: Step, state: State) -> Attempt:
     context, move, corrector, demands = step.context, step.move, Corrector(step), step.context.demands
     old = step.old_coefficients(state.point.c)
-    guess = shifted(old)
+    guess = extrapolated(old)
     old_scale = tolerance(context, abs(old[0]), state.scales)
     off_zero = jnp.where(move.fresh, OFF_ZERO * jnp.sign(old[0]) * old_scale, 0)
     factors = corrector.factor(jnp.concatenate([guess[:1] + off_zero, guess[1:]]))
@@ -122,17 +124,19 @@ def judge(step: Step, state: State, tried: Attempt) -> tuple[State, Array, Array
     assert tried.error is not None
     solved_lanes, lost = tried.solved & ~jnp.isnan(tried.error), context.demands.lost(y)
     solved, error = (solved_lanes | lost).all(), jnp.where(lost, 0, tried.error).max()
+    solved, error = kept_apart((solved, error))
     accepted = solved & (error <= 1)
     retry = ~tried.finite & (tried.move.stencil == CENTRED) & (context.spec.scheme.reach > 0)
     control = next_control(context, state, tried, solved, error, retry)
-    status = verdict(context, state, tried, control.h)
+    control = control._replace(h=kept_apart(control.h))
+    status = kept_apart(verdict(context, state, tried, control.h))
     careful_steps = careful_steps_left(state, ~tried.finite, accepted)
     judged = state._replace(control=control, status=status, careful_steps=careful_steps)
 
     hopeless = context.demands.to_give_up(y, solved_lanes, tried.error)
     if hopeless is None:
         return judged, accepted, tried.c
-    give_up = (status != RUNNING) & hopeless.any()
+    give_up = kept_apart((status != RUNNING) & hopeless.any())
     control = control._replace(h=jnp.where(give_up, 2 * abs(tried.move.h), control.h))
     judged = judged._replace(control=control, status=jnp.where(give_up, RUNNING, status))
     return judged, accepted | give_up, jnp.where(give_up & hopeless, jnp.nan, tried.c)

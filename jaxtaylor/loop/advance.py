@@ -63,7 +63,7 @@ def point_after(step: Step, old: Array, c: Array) -> Point:
 
 
 def take_step(context: Context, state: State, plan: Plan) -> Pass:
-    step = Step.leaving(context, plan.move, state.point)
+    step = Step(context, plan.move, state.point.t_variation, plan.end_variation)
     kind = adaptive if context.spec.adaptive else fixed
     tried = kind.attempt(step, state)
     step = replace(step, move=tried.move)

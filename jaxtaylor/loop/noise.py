@@ -97,7 +97,7 @@ def _inherited(step: Step, size: Array) -> Array:
     The derivatives of h carry it into them too. An error that hovers at its limit would shrink the steps
     at random, so there is a margin.
     """
-    moves = step.context.lanes.sizes(size.dtype)
+    moves = step.context.lane_sizes
     if step.context.demands.steps_slide and step.h_variation is not None:
         moves += abs(step.h_variation / step.move.h).astype(size.dtype)
     return size[:, :1] * jnp.where(np.arange(len(moves)) == 0, 1, MARGIN * moves)

@@ -13,6 +13,7 @@ from jaxtaylor.methods.scheme import BACKWARD, CENTRED, FORWARD
 from jaxtaylor.stepping.clock import nudge
 from jaxtaylor.stepping.context import Context
 from jaxtaylor.stepping.state import Move, State, blank_move
+from jaxtaylor.stepping.step import Step
 
 # An adaptive step stretches by this much to land, rather than leave a sliver.
 STRETCH = 1.05
@@ -30,6 +31,7 @@ class Plan(NamedTuple):
     barrier: Array  # the next stop, or the end
     lands: Array  # the step ends there
     ends_interval: Array
+    end_variation: Array | None  # the derivatives of the time at which the step ends
 
 
 def grid_slack(context: Context) -> Array:
@@ -78,7 +80,7 @@ def plan_step(context: Context, state: State) -> Plan:
         modes=modes_for_step(context, state),
         fraction=(h - state.time.until(inputs.t0)) / (inputs.t1 - inputs.t0),
     )
-    return Plan(move, barrier, lands, ends_interval)
+    return Plan(move, barrier, lands, ends_interval, Step.leaving(context, move, state.point).end_variation)
 
 
 def in_unison(context: Context, plan: Plan, active: Array) -> tuple[Plan, Array]:

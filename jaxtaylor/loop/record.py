@@ -91,11 +91,10 @@ def event_time(context: Context, move: Move, point: Point) -> Array:
 
 
 def record(
-    context: Context, buffers: Buffers, before: State, outcome: Pass, output_variations: Array | None
+    step: Step, buffers: Buffers, before: State, outcome: Pass, output_variations: Array | None
 ) -> tuple[Buffers, Array]:
     """Write what one move has passed, and return the next output's index."""
-    move, spec = outcome.move, context.spec
-    step = Step.leaving(context, move, before.point)
+    context, move, spec = step.context, step.move, step.context.spec
 
     def write(is_due: Array, progress: tuple[Array, Array]) -> tuple[Array, Array]:
         ys, index = progress

@@ -23,6 +23,7 @@ from jaxtaylor.status import RUNNING, Status
 from jaxtaylor.stepping.clock import Time
 from jaxtaylor.stepping.context import Context
 from jaxtaylor.stepping.state import STEP, Noise, Pass, Point, Scales, State, blank_move
+from jaxtaylor.stepping.step import Step
 
 
 class Observer(NamedTuple):
@@ -118,7 +119,8 @@ def run(context: Context, observer: Observer = _NO_OBSERVER) -> Finished:
         outcome = next_move(context, before, plan)
         idle = Pass(before, blank_move(before), jnp.bool_(False), outcome.old, outcome.c)
         outcome = context.platform.if_active(active, outcome, idle)
-        buffers, next_output = record(context, buffers, before, outcome, output_variations)
+        step = Step(context, outcome.move, before.point.t_variation, plan.end_variation)
+        buffers, next_output = record(step, buffers, before, outcome, output_variations)
         outcome = outcome._replace(state=outcome.state._replace(next_output=next_output))
         if spec.progress:
             progress.report_if_due(context, before, outcome.state)

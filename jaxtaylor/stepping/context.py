@@ -56,6 +56,7 @@ class Context:
     platform: Platform
     solver: ShiftedSolver
     demands: Demands
+    lane_sizes: Array  # `Lanes.sizes`, which XLA would compute again at each step
 
     @property
     def times_vary(self) -> bool:

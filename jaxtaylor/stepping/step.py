@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtaylor.base.arrays import at, combine, put, scale_rows
@@ -74,13 +75,14 @@ class Step:
     def h_variation(self) -> Array | None:
         return None if self.t_variation is None else self.end_variation - self.t_variation  # type: ignore[operator]
 
-    def _stretched(self, x: Array, transform: Any) -> Array:
-        """transform(x, stretch), where stretch is 1 but has the relative derivatives of h."""
-        if self.t_variation is None:
-            return x
-        return self.context.lanes.lift(
-            lambda _, x, dh: transform(x, (1 + dh / self.move.h).astype(x.dtype)), x, self.h_variation
-        )
+    def _stretched(self, c: Array, power: int) -> Array:
+        """Row k times stretch^(power k), where stretch is 1 but has the relative derivatives of h."""
+        if self.h_variation is None:
+            return c
+        change = (self.h_variation / self.move.h).astype(c.dtype)
+        if self.context.demands.order == 1:
+            return c + (power * np.arange(len(c), dtype=c.dtype))[:, None, None] * change * c[..., :1]
+        return self.context.lanes.lift(lambda _, c, change: scale_rows(c, (1 + change) ** power), c, change)
 
     def time_after(self, elapsed: Any) -> Array:
         """The time so long after the start of the step, kept on this side of every stop."""
@@ -144,7 +146,7 @@ class Step:
 
     def carried(self, c: Array) -> Array:
         """The last step's coefficients, rescaled to this one. They are never recomputed from y."""
-        rescaled = self._stretched(scale_rows(c, self.move.h / self.move.unit), scale_rows)
+        rescaled = self._stretched(scale_rows(c, self.move.h / self.move.unit), 1)
         return jnp.where(self.move.fresh, paper.constant_part(c), rescaled)
 
     def old_coefficients(self, c: Array) -> Array:
@@ -181,4 +183,4 @@ class Step:
 
     def at_nominal_length(self, c: Array) -> Array:
         """Coefficients for a step whose length has no derivatives, as a Point holds them."""
-        return self._stretched(c, lambda c, stretch: scale_rows(c, 1 / stretch))
+        return self._stretched(c, -1)

@@ -26,7 +26,7 @@ def tolerance(context: Context, size: Array, scales: Scales | None = None) -> Ar
     of_values = atol + settings.rtol * size + tiny
     if size.shape[1] == 1:
         return of_values
-    of_derivatives = jnp.minimum(atol, settings.rtol) * lanes.sizes(size.dtype) + settings.rtol * size + tiny
+    of_derivatives = jnp.minimum(atol, settings.rtol) * context.lane_sizes + settings.rtol * size + tiny
     return jnp.where(np.arange(lanes.width) == 0, of_values, DERIVATIVE_SLACK * of_derivatives)
 
 
