@@ -85,20 +85,22 @@ def clear(tape: Tape) -> Tape:
     return tape._replace(moves=jnp.int32(0))
 
 
-def _run_moves(context: Context, state: State, tape: Tape, moves: Array) -> tuple[State, Tape]:
-    def advance(carry: tuple[State, Tape]) -> tuple[State, Tape]:
-        before, tape = carry
+def _run_moves(context: Context, start: Packed, tape: Tape, moves: Array) -> tuple[Packed, Tape]:
+    """The State stays packed, since a loop that carried its parts would need a kernel to unpack each."""
+
+    def advance(carry: tuple[Packed, Tape]) -> tuple[Packed, Tape]:
+        before, tape = carry[0].unpack(), carry[1]
         outcome = next_move(context, before, plan_step(context, before))
         passed = lax.while_loop(
             lambda i: is_output_within(context, outcome, i), lambda i: i + 1, before.next_output
         )
         outcome = outcome._replace(state=outcome.state._replace(next_output=passed))
-        return outcome.state, write(tape, before, outcome)
+        return pack(outcome.state), write(tape, before, outcome)
 
-    start = state, clear(tape)
-    return lax.while_loop(
-        lambda carry: (carry[0].status == RUNNING) & (carry[1].moves < moves), advance, start
-    )
+    def goes_on(carry: tuple[Packed, Tape]) -> Array:
+        return (carry[0].unpack().status == RUNNING) & (carry[1].moves < moves)
+
+    return lax.while_loop(goes_on, advance, (start, clear(tape)))
 
 
 class Store(NamedTuple):
@@ -160,8 +162,9 @@ def load_segment(context: Context, store: Store, is_first_run: bool) -> Store:
         stride = _stride(
             jnp.where(counting, 1, store.segment - position + 1), jnp.maximum(spare - 1 - top, 0)
         )
-        start = jax.tree.map(lambda rows: at(rows, top), store.checkpoints).unpack()
-        state, tape = _run_moves(context, start, store.tape, jnp.where(counting, _UNKNOWN, stride * capacity))
+        start = jax.tree.map(lambda rows: at(rows, top), store.checkpoints)
+        reached, tape = _run_moves(context, start, store.tape, jnp.where(counting, _UNKNOWN, stride * capacity))
+        state = reached.unpack()
 
         ended = ~store.has_final & (state.status != RUNNING)
         loaded = ended | (store.has_final & (position == store.segment))
@@ -169,7 +172,6 @@ def load_segment(context: Context, store: Store, is_first_run: bool) -> Store:
         overran = ~loaded & (position == store.segment)
         slot, place = jnp.minimum(top + 1, spare), jnp.where(ended, _UNKNOWN, position + stride)
         segment = jnp.where(ended, position + whole_segments, jnp.where(overran, _UNKNOWN, store.segment))
-        reached = pack(state)
         if is_first_run and state.scales is not None:
             scales, again = for_retry(context, state)
             anew: Any = pack(first_state(context)._replace(scales=scales)), 0, 0, _UNKNOWN, False, False
