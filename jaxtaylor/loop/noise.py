@@ -59,8 +59,7 @@ def measure(step: Step, old: Array, respond: Callable[[Any], Array], last: Noise
     nodes = np.array(WINDOW_NODES)
     offsets = -WINDOW * np.concatenate([nodes, nodes + 1])
     states = old[0] + combine(offsets[:, None] ** np.arange(1, len(old)), old[1:])
-    if old.shape[-1] > 1:
-        states += _shaken(step, old, len(offsets))
+    states += _shaken(step, old, len(offsets))
     values = step.field(offsets.astype(step.move.h.dtype) * step.move.h, states)
     top = lagrange_coefficients(WINDOW_NODES)[-1]
     near, far = (combine(top / np.linalg.norm(top), part - part[0]) for part in jnp.split(values, 2))
@@ -77,10 +76,9 @@ def measure(step: Step, old: Array, respond: Callable[[Any], Array], last: Noise
 
 
 def _shaken(step: Step, old: Array, count: int) -> Array:
-    """A rounding unit on each derivative that moves. A slow one rounds anew in a step, but not in a window."""
-    is_derivative = np.arange(old.shape[-1]) > 0
-    units = jnp.where(is_derivative & (old[1] != 0), step.context.spec.model.layout.epsilon / 2 * old[0], 0)
-    return mixed_signs(np.empty((count, len(old[0]), 1), old.dtype)) * units
+    """A rounding unit on each number that moves. A slow one rounds anew in a step, but not in a window."""
+    units = jnp.where(old[1] == 0, 0, step.context.spec.model.layout.epsilon / 2 * old[0])
+    return mixed_signs(np.empty((count, len(units), 1), old.dtype)) * units
 
 
 def _ceiling(step: Step, scale: Array) -> Array:
