@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from jaxtaylor.autodiff.computations import Derivative, Solve
+from jaxtaylor.autodiff.computations import MAX_STACKED, Derivative, Pushed, Solve
 from jaxtaylor.autodiff.groups import Groups, suits_groups
 from jaxtaylor.base.arrays import in_chunks
 from jaxtaylor.base.platform import Platform
@@ -19,10 +19,7 @@ from jaxtaylor.cpu.kernel import as_one_kernel
 
 # For each mapped axis, outermost first, which operands have it. They have those axes in front.
 Axes = tuple[tuple[bool, ...], ...]
-Computation = Solve | Derivative
-
-# Directions that share one run. More would push a step's work out of the cache.
-MAX_STACKED = 16
+Computation = Solve | Derivative | Pushed
 
 
 def batch_shape(axes: Axes, shapes: Sequence[tuple[Any, ...]]) -> tuple[Any, ...]:

@@ -1,4 +1,4 @@
-"""The two computations behind every solve and every derivative of one.
+"""The computations behind every solve and every derivative of one.
 
 `Solve` is the solve, optionally with what its first derivative will need. `Derivative` is the k-th
 derivative of the solve S as a multilinear form, ⟨w, DᵏS(x)[v₁ … vₖ]⟩, with one of its k + 1 slots
@@ -19,6 +19,7 @@ from jax import Array
 from jaxtaylor.autodiff import tape
 from jaxtaylor.autodiff.adjoint import pull_back
 from jaxtaylor.autodiff.demands import make_context
+from jaxtaylor.base.arrays import in_chunks
 from jaxtaylor.base.lanes import Directions, Lanes, value
 from jaxtaylor.base.packing import pack
 from jaxtaylor.base.platform import Platform
@@ -32,6 +33,9 @@ from jaxtaylor.stepping.spec import Inputs, Spec
 # Up to this many numbers, a derivative in each rides along with the solve, under its own error
 # control. Beyond it a backward sweep is cheaper.
 FEW_INPUTS = 12
+
+# Directions that share one run. More would push a step's work out of the cache.
+MAX_STACKED = 16
 
 Slot = tuple[int, ...]  # positions among the leaves of Values (slot 0) or of Inputs (the others)
 OUTPUT = 0
@@ -255,6 +259,43 @@ class Derivative:
             recorded,
         )
         return [pulled[i] for i in wanted]
+
+
+@dataclass(frozen=True)
+class Pushed:
+    """A Solve with its first derivatives, for `forward.py`. It has no rules for further transformations.
+
+    Operands: the inputs, then tangents of the `moving` ones. Results: the values, the report, and the
+    derivatives of the values. Tangents and derivatives have the directions along a first axis.
+    """
+
+    problem: Problem
+    moving: Slot
+    directions: int
+
+    @property
+    def effects(self) -> frozenset[Any]:
+        return frozenset()
+
+    @property
+    def result_shapes(self) -> list[Any]:
+        values = jax.tree.leaves(self.problem.results[0])
+        derivatives = [jax.ShapeDtypeStruct((self.directions, *x.shape), x.dtype) for x in values]
+        return jax.tree.leaves((self.problem.results, derivatives))
+
+    def evaluate(self, operands: Sequence[Array], platform: Platform) -> list[Array]:
+        problem, count = self.problem, len(self.problem.leaves)
+
+        def some(_: Array, directions: Directions) -> Any:
+            lanes = Lanes(problem.tree.unflatten(operands[:count]), (directions,))
+            finished = run(make_context(problem.spec, lanes, platform))
+            results = value(finished.values), finished.report
+            repeated = jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes.width - 1, *x.shape)), results)
+            return repeated, jax.tree.map(lanes.derivative, finished.values)
+
+        directions = dict(zip(self.moving, operands[count:], strict=True))
+        results, derivatives = in_chunks(some, directions, MAX_STACKED)
+        return [x[0] for x in jax.tree.leaves(results)] + jax.tree.leaves(derivatives)
 
 
 def _push(

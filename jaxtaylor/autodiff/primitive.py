@@ -35,9 +35,6 @@ solve_p.multiple_results = True
 # Whether a solve is being lowered inside the f of another.
 _is_nested = ContextVar("is_nested", default=False)
 
-# Within `with forward_only(True)`, derivatives will not be transposed, so no tape is recorded for them.
-forward_only = jax.make_user_context(False)
-
 
 def integrate(spec: Spec, inputs: Inputs) -> tuple[Values, Report]:
     """Solve, under any JAX transformation."""
@@ -150,8 +147,6 @@ def _differentiate_solve(
 ) -> tuple[list[Any], dict[int, Any]]:
     problem, moving = computation.problem, tuple(sorted(tangents))
     run = computation if computation.moving else Solve(problem, moving)
-    if forward_only.value and not run.has_jacobian:
-        run = computation
     results = _bind(run, leaves)
     count = len(jax.tree.leaves(problem.results))
     source, residual = (run, results[count:]) if set(moving) <= set(run.moving) else (None, [])

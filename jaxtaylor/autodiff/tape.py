@@ -163,7 +163,9 @@ def load_segment(context: Context, store: Store, is_first_run: bool) -> Store:
             jnp.where(counting, 1, store.segment - position + 1), jnp.maximum(spare - 1 - top, 0)
         )
         start = jax.tree.map(lambda rows: at(rows, top), store.checkpoints)
-        reached, tape = _run_moves(context, start, store.tape, jnp.where(counting, _UNKNOWN, stride * capacity))
+        reached, tape = _run_moves(
+            context, start, store.tape, jnp.where(counting, _UNKNOWN, stride * capacity)
+        )
         state = reached.unpack()
 
         ended = ~store.has_final & (state.status != RUNNING)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtaylor.autodiff.primitive import forward_only
+from jaxtaylor.autodiff.forward import in_one_loop
 from jaxtaylor.fitting.space import Leaf
 from jaxtaylor.fitting.variants import TreeFunction
 from jaxtaylor.model.program import TracedFunction
@@ -73,8 +73,9 @@ def _run(
         return jax.jvp(call, (z, None if slope is None else state), (direction, slope), has_aux=True)
 
     slopes = None if code.carried is None else jax.tree.map(widened, slopes)
-    with forward_only(True):
-        return jax.vmap(push, out_axes=(None, 0, None))(jnp.eye(len(z), dtype=z.dtype), slopes)
+    return in_one_loop(
+        partial(jax.vmap(push, out_axes=(None, 0, None)), jnp.eye(len(z), dtype=z.dtype), slopes)
+    )
 
 
 class Stage:

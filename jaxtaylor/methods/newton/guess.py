@@ -23,4 +23,6 @@ def extrapolated(old: Array) -> Array:
     tail = [share * last]
     for k in range(1, q + 1):
         tail.append(comb(q, k) * tail[0] + (share - 1) * tail[-1])
-    return (combine(shift_matrix(q, 1)[:, :q], flat[:q]) + joined([x[None] for x in tail], 0)).reshape(old.shape)
+    return (combine(shift_matrix(q, 1)[:, :q], flat[:q]) + joined([x[None] for x in tail], 0)).reshape(
+        old.shape
+    )
