@@ -10,6 +10,8 @@ from scipy.integrate import solve_ivp
 
 import jaxtaylor as jt
 from jaxtaylor.autodiff.computations import FEW_INPUTS
+from jaxtaylor.autodiff.forward import in_one_loop
+from jaxtaylor.base.jaxprs import all_equations
 
 both_routes = pytest.mark.parametrize("padding", ROUTES)
 
@@ -270,3 +272,23 @@ def test_rounding_in_a_large_state_at_rest_does_not_hold_up_its_derivative():
     p = jnp.array([1.7e6, 1e-8])
     slopes, success = jax.grad(end, has_aux=True)(p)
     assert success and slopes[1] == pytest.approx(68190 * -np.expm1(-3.6) / 1e-3, rel=1e-7)
+
+
+@pytest.mark.parametrize(("states", "directions", "loops"), [(20, 18, 1), (3, 2, 1), (3, 3, 2)])
+def test_a_fit_gets_values_and_derivatives_from_one_loop(states, directions, loops):
+    """With no fewer directions than inputs, the second computation is only a product."""
+    rates, seeds = np.linspace(0.1, 2, states), np.tri(directions, states)
+
+    def end(k):
+        sol = jt.solve(lambda t, y, k: -k * y, jnp.ones(states), [0, 1], k)
+        return sol.y_end, sol.success
+
+    def pushed(k):
+        push = jax.vmap(lambda seed: jax.jvp(end, (k,), (seed,), has_aux=True), out_axes=(None, 0, None))
+        return in_one_loop(lambda: push(seeds))
+
+    values, slopes, success = jax.jit(pushed)(rates)
+    names = [eqn.primitive.name for eqn in all_equations(jax.make_jaxpr(pushed)(rates).eqns)]
+    assert success and names.count("jaxtaylor_solve") == loops
+    np.testing.assert_allclose(values, np.exp(-rates), rtol=1e-6)
+    np.testing.assert_allclose(slopes, -seeds * np.exp(-rates), atol=1e-6)

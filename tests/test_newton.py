@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxtaylor as jt
 from jaxtaylor.linalg.choose import dense_solver
 from jaxtaylor.methods.newton.factored import FactoredSolve, eigenbasis
+from jaxtaylor.methods.newton.guess import extrapolated
 from jaxtaylor.methods.newton.schur import SchurSolve
 from jaxtaylor.methods.newton.to_rounding import MAX_ITERATIONS, iterate_to_rounding
 from jaxtaylor.methods.weights import pade_weights
@@ -131,3 +132,12 @@ def test_an_equation_without_a_root_is_reported():
 def test_a_residual_that_is_nan_is_reported_at_once():
     root = find_root(jnp.log, -1.0)
     assert not root.converged and not root.finite and root.iterations <= 2
+
+
+@pytest.mark.parametrize("ratio", [-0.3, -3.0])
+def test_the_guess_continues_an_alternating_series_beyond_its_radius(ratio):
+    """The series of 1 / (1 - ratio s), of a polynomial, and of zero."""
+    k = np.arange(6)
+    old = np.stack([ratio**k, k == 2, 0 * k], 1)[..., None]
+    expected = np.stack([ratio**k / (1 - ratio) ** (k + 1), [1, 2, 1, 0, 0, 0], 0 * k], 1)
+    assert_allclose(extrapolated(jnp.asarray(old))[..., 0], expected, atol=1e-12)
