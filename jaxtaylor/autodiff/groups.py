@@ -27,10 +27,10 @@ MIN_MEMBERS = 1024
 # A larger system fills the vector units by itself, and a group of them falls out of the cache.
 MAX_SIZE = 5
 
-# XLA gives vector instructions only to a loop of about this length. A power of two would crowd the cache.
-GROUP = 136
+# XLA unrolls a shorter loop into scalar code, and a larger group falls out of the cache.
+GROUP = 104
 # A step of the group costs as much as this many steps alone.
-BREAK_EVEN = 55
+BREAK_EVEN = 38
 
 
 def suits_groups(solve: Solve, shape: tuple[Any, ...]) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxtaylor.base.arrays import at, count_up, take
+from jaxtaylor.base.arrays import at, count_up, kept_apart, take
 from jaxtaylor.linalg.colouring import colour_columns
 from jaxtaylor.linalg.elimination import Elimination
 from jaxtaylor.linalg.mass import entries as mass_entries
@@ -67,7 +67,8 @@ class SparseLU:
 
     def factor(self, shifts: Array, mass: Any, products: Products, slack: float = 1.0) -> Array:
         dtype = shifts.dtype
-        compressed = finite_part(products(jnp.asarray(self._seeds, dtype)))
+        # Fused into the look-up, f would be computed again for each entry, and without vector instructions.
+        compressed = kept_apart(finite_part(products(jnp.asarray(self._seeds, dtype))))
         entries = jnp.where(self._is_entry, take(compressed.ravel(), self._sources), 0)
         if self._verify:
             entries = jnp.where(self._matches(entries, products, slack), entries, jnp.nan)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtaylor.base.arrays import kept_apart
 from jaxtaylor.linalg.choose import dense_solver
 from jaxtaylor.linalg.parts import reference_part
 from jaxtaylor.methods import step as paper
@@ -37,8 +38,10 @@ class Corrector:
         if isinstance(solve, SchurSolve):
             return solve.factor(self._blocks(c[:-1, :, 0]))
 
+        state = kept_apart(c[0, :, 0])
+
         def product(seed: Array) -> Array:
-            return jax.jvp(lambda y: self._f(step.move.h, y), (c[0, :, 0],), (seed,))[1]
+            return jax.jvp(lambda y: self._f(step.move.h, y), (state,), (seed,))[1]
 
         return solve.factor(lambda seeds: step.h * step.context.over_seeds(product, seeds))
 
