@@ -79,12 +79,15 @@ class ByRows:
 
             def eliminate_entry(p: Array, lu: Array) -> Array:
                 _, pivot, pivot_end = at(self._rows, at(self._columns, p))
-                lu = put(lu, p, minus_product(jnp.zeros_like(entries[0]), at(lu, p), at(lu, pivot)))
-                multiplier = at(lu, p)  # read back: a value from before the write would make XLA copy lu
+                # Stored apart: fused into a reader after the write, it would make XLA copy lu.
+                multiplier = kept_apart(minus_product(jnp.zeros_like(entries[0]), at(lu, p), at(lu, pivot)))
+                lu = put(lu, p, multiplier)
 
                 def update(source: Array, lu: Array) -> Array:
                     target = at(entry_in_column, at(self._columns, source))
-                    return put(lu, target, minus_product(at(lu, target), multiplier, at(lu, source)))
+                    return put(
+                        lu, target, kept_apart(minus_product(at(lu, target), multiplier, at(lu, source)))
+                    )
 
                 return count_up(pivot + 1, pivot_end, update, lu)
 
