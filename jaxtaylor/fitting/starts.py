@@ -67,8 +67,11 @@ def in_threads(tasks: Sequence[Callable[[], None]], stop: Event, show: Callable[
     XLA releases the GIL, so the threads share one compiled program and still use a core each.
     """
     is_double = jax.dtypes.canonicalize_dtype(float) == np.float64
+    # The pool does not wait for a thread whose launch was interrupted, so none may have begun by then.
+    launched = Event()
 
     def work(task: Callable[[], None]) -> None:
+        launched.wait()
         # A `with jax.enable_x64()` of the caller holds only in its own thread.
         with jax.enable_x64(is_double):
             if not stop.is_set():
@@ -78,6 +81,7 @@ def in_threads(tasks: Sequence[Callable[[], None]], stop: Event, show: Callable[
         futures = []
         try:
             futures += [pool.submit(work, task) for task in tasks]
+            launched.set()
             pending = set(futures)
             while pending:
                 done, pending = wait(pending, REDRAW_SECONDS, FIRST_EXCEPTION)
@@ -89,6 +93,8 @@ def in_threads(tasks: Sequence[Callable[[], None]], stop: Event, show: Callable[
         except BaseException:
             stop.set()
             raise
+        finally:
+            launched.set()
 
 
 def search_from_starts(
