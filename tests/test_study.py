@@ -281,7 +281,9 @@ def test_many_starts_survive_failures_and_repeat(res, capsys):
     many = study(WIDE).fit(starts=8, progress=True)
     assert many.success and many.loss == pytest.approx(res.loss) and "start 8 of 8" in capsys.readouterr().err
     assert [s.loss for s in many.starts] == sorted(s.loss for s in many.starts)
-    assert many.starts[-1] == (np.inf, "failed") and "plateau" in {s.ending for s in many.starts}
+    assert many.starts[-1] == (np.inf, "failed")
+    # Several begin on the plateau of large k. One that leaps off it must go on to the minimum.
+    assert all((s.ending == "converged") == (s.loss == pytest.approx(res.loss)) for s in many.starts)
     assert study(WIDE).fit(starts=8).starts == many.starts
     assert study(WIDE).fit(starts=8, seed=1).starts != many.starts
 

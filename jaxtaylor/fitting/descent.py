@@ -79,7 +79,7 @@ def _descend(init: Callable[[Any], Any], update: Callable[..., Any], search: Sea
         search.step_tolerance = max(search.step_tolerance, LAST_STEP_TOLERANCE * fall)
         search.least_sizes = NEAR_ZERO * space.sizes(search.best.x)
     ending = search.judge()[0]
-    if ending is Ending.CONVERGED:
-        search.polish(bounds_only=True)
+    if ending is Ending.CONVERGED and search.polish(bounds_only=True):
+        ending = search.judge()[0]
     ending = search.qualify(ending)
     return Ending.BLOCKED if ending is Ending.UNFINISHED and blocked == MAX_BLOCKED else ending

@@ -205,8 +205,9 @@ class Search:
             ending, better = self.judge()
             if self.exhausted:
                 return self.qualify(ending)
-            if better is None:
-                self.polish(bounds_only=ending is not Ending.CONVERGED)
+            if better is None and self.polish(bounds_only=ending is not Ending.CONVERGED):
+                better = self.best
+            elif better is None:
                 ending = self.qualify(ending)
                 better = self._beyond_plateau() if ending.is_minimum and self.leaves_plateaus else None
             if better is None:
@@ -214,16 +215,21 @@ class Search:
             self.record(better)
             is_first = False
 
-    def polish(self, bounds_only: bool) -> None:
-        """One Newton step gains digits, and lands on a bound that an interior method only nears."""
+    def polish(self, bounds_only: bool) -> bool:
+        """One Newton step gains digits, and lands on a bound that an interior method only nears.
+
+        True if it gains more than that, as by a leap from a plateau. The new point must then be judged again.
+        """
         if self.curvature is None:
-            return
+            return False
         x = self.curvature.step(self.objective, self.best)[0]
         if bounds_only:
             x = np.where(self.space.on_bound(x), x, self.best.x)
         if (x == self.best.x).all():
-            return
+            return False
         point = self.objective(x)
-        if point.loss <= self.best.loss + self._margin:
+        gain, margin = self.best.loss - point.loss, self._margin
+        if gain >= -margin:
             self.best = point
             self.history[-1] = point.loss
+        return bool(gain > margin)
