@@ -4,7 +4,7 @@
 any derivative, and the derivatives themselves. Each costs a run of the loop, and its compilation.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -30,16 +30,18 @@ def _merged(call: Any) -> Any:
         return call
     first, second = (next(i for i, eqn in enumerate(closed.eqns) if eqn is own) for own in pair)
     between, after = closed.eqns[first + 1 : second], closed.eqns[second + 1 :]
-    results, residual = (
-        set(map(id, pair[0].outvars)),
-        set(map(id, pair[0].outvars)) - set(map(id, both.outvars)),
-    )
-    read_later = [*closed.jaxpr.outvars, *(x for eqn in after for x in eqn.invars)]
-    if results & {id(x) for eqn in between for x in eqn.invars} or residual & set(map(id, read_later)):
+    read_early = _identities(x for eqn in between for x in eqn.invars)
+    read_late = _identities([*closed.jaxpr.outvars, *(x for eqn in after for x in eqn.invars)])
+    results = _identities(pair[0].outvars)
+    if results & read_early or (results - _identities(both.outvars)) & read_late:
         return call
     jaxpr = closed.jaxpr.replace(eqns=[*closed.eqns[:first], *between, both, *after])
     merged = jaxpr if closed.jaxpr is closed else closed.replace(jaxpr=jaxpr)
     return call.replace(params=call.params | {"jaxpr": merged})
+
+
+def _identities(atoms: Iterable[Any]) -> set[int]:
+    return set(map(id, atoms))
 
 
 def _as_one(first: Any, second: Any) -> Any:
@@ -51,11 +53,10 @@ def _as_one(first: Any, second: Any) -> Any:
     inputs, residual, tangents = derivative.unpack(second.invars)
     count = len(first.outvars) - len(residual)
     directions = second.outvars[0].aval.shape[0]
-    is_own = list(map(id, residual)) == list(map(id, first.outvars[count:]))
+    is_own = _identities(residual) == _identities(first.outvars[count:])
     is_stacked = all(derivative.unpack(axes[0])[2][1].values()) and directions > 0
-    if not (is_own and is_stacked) or (
-        solve.has_jacobian and directions >= solve.problem.size_of(solve.moving)
-    ):
+    is_wider = solve.has_jacobian and directions >= solve.problem.size_of(solve.moving)
+    if is_wider or not (is_own and is_stacked):
         return None
     return second.replace(
         invars=[*inputs, *tangents[1].values()],

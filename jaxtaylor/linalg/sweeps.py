@@ -85,9 +85,8 @@ class ByRows:
 
                 def update(source: Array, lu: Array) -> Array:
                     target = at(entry_in_column, at(self._columns, source))
-                    return put(
-                        lu, target, kept_apart(minus_product(at(lu, target), multiplier, at(lu, source)))
-                    )
+                    entry = minus_product(at(lu, target), multiplier, at(lu, source))
+                    return put(lu, target, kept_apart(entry))
 
                 return count_up(pivot + 1, pivot_end, update, lu)
 

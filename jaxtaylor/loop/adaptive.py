@@ -124,7 +124,7 @@ def judge(step: Step, state: State, tried: Attempt) -> tuple[State, Array, Array
     assert tried.error is not None
     solved_lanes, lost = tried.solved & ~jnp.isnan(tried.error), context.demands.lost(y)
     solved, error = (solved_lanes | lost).all(), jnp.where(lost, 0, tried.error).max()
-    solved, error = kept_apart((solved, error))
+    solved, error = kept_apart((solved, error))  # each verdict is stored, or every reader would repeat it
     accepted = solved & (error <= 1)
     retry = ~tried.finite & (tried.move.stencil == CENTRED) & (context.spec.scheme.reach > 0)
     control = next_control(context, state, tried, solved, error, retry)

@@ -8,6 +8,9 @@ from jax import Array
 from jaxtaylor.base.arrays import combine, joined, kept_apart
 from jaxtaylor.methods.weights import shift_matrix
 
+# In a shorter series the last terms are the slope or the state itself, whose signs say nothing of the rest.
+LEAST_DEGREE = 3
+
 
 def extrapolated(old: Array) -> Array:
     """The series at the start of a step, expanded about its end.
@@ -17,9 +20,9 @@ def extrapolated(old: Array) -> Array:
     """
     q, flat = len(old) - 1, old.reshape(len(old), -1)
     last, before = flat[q], flat[q - 1]
-    # With the ratio r = last / before, this is 1 / (1 - r).
     alternates = jnp.sign(last) * jnp.sign(before) < 0
-    share = kept_apart(jnp.where(alternates & (q > 2), before / (before - last), 1))
+    # With the ratio r = last / before, this is 1 / (1 - r).
+    share = kept_apart(jnp.where(alternates & (q >= LEAST_DEGREE), before / (before - last), 1))
     tail = [share * last]
     for k in range(1, q + 1):
         tail.append(comb(q, k) * tail[0] + (share - 1) * tail[-1])
