@@ -2,7 +2,8 @@
 
 `Solve` is the solve, optionally with what its first derivative will need. `Derivative` is the k-th
 derivative of the solve S as a multilinear form, ⟨w, DᵏS(x)[v₁ … vₖ]⟩, with one of its k + 1 slots
-left open. Transposing it opens another slot, and differentiating it adds one. `Pushed` stands for a pair of them.
+left open. Transposing it opens another slot, and differentiating it adds one.
+`Pushed` stands for a pair of them.
 """
 
 from collections.abc import Sequence
