@@ -108,7 +108,7 @@ def _implicit(step: Step, state: State) -> Attempt:
         evaluations=found.iterations * step.scheme.evaluations + measuring * 2 * len(noise.WINDOW_NODES),
         iterations=found.iterations,
         factorizations=1 + found.iterations * context.spec.uses_schur,
-        error=_largest(residual / (strict * scale + floor)),
+        error=_largest(noise.against(residual, strict * scale, floor)),
         estimate=abs(residual[:, 0]),
         gain=corrector.gain(factors),
         noise=level,

@@ -84,9 +84,11 @@ def _shaken(step: Step, old: Array, count: int) -> Array:
 def _ceiling(step: Step, scale: Array) -> Array:
     context = step.context
     # A tolerance that has been tightened to see a small component gives way to noise without complaint.
-    return jnp.maximum(scale, tolerance(context, jnp.zeros_like(scale))) * jnp.maximum(
+    ceiling = jnp.maximum(scale, tolerance(context, jnp.zeros_like(scale))) * jnp.maximum(
         1, context.spec.model.layout.epsilon**CEILING_EXPONENT / context.inputs.settings.rtol
     )
+    # A derivative that has cancelled to nearly nothing may still be as noisy as its value may be wrong.
+    return ceiling if scale.shape[1] == 1 else jnp.maximum(ceiling, scale[:, :1] * context.lane_sizes)
 
 
 def _inherited(step: Step, size: Array) -> Array:
@@ -111,3 +113,16 @@ def floor(step: Step, noise: Noise, size: Array, scale: Array) -> Array:
     if size.shape[1] > 1:
         size = jnp.maximum(size, _inherited(step, size))
     return own * size + jnp.minimum(relative * current_level(noise, scale), _ceiling(step, scale))
+
+
+def against(residual: Array, scale: Array, floor: Array) -> Array:
+    """The residual over what is allowed. It passes up to 1.
+
+    The noise of a derivative often lies just below its floor, at any length of step. So there it counts
+    for less, and the steps can grow again.
+    """
+    ratios = abs(residual) / (scale + floor)
+    if ratios.shape[1] == 1:
+        return ratios
+    is_noise = (floor > scale) & (np.arange(ratios.shape[1]) > 0)
+    return ratios * jnp.where(is_noise, jnp.minimum(ratios, 1), 1)
