@@ -65,8 +65,10 @@ def test_sixteen_decades_in_every_rate_and_amount():
         return jt.solve(receptor_cascade, y0, [0, 3600], p[:13], rtol=1e-8, max_steps=2000).ys[-1]
 
     slopes = jax.jit(jax.jacfwd(last))
-    for seed in (9, 53, 110, 149, 196, *range(40, 50)):
-        p = 10 ** np.random.default_rng(seed).uniform(-8, 8, 16)
+    draws = [10 ** np.random.default_rng(seed).uniform(-8, 8, 16) for seed in (9, 53, 110, 149, 196, 40, 41)]
+    # Here one derivative cancels to a hundred-millionth of its value.
+    rates = [1e8, 2.1e4, 2.6, 5.5e-8, 400, 0.01, 0.047, 140, 1.1e6, 6.1e6, 2.5, 1.6e-3, 1.1e-5]
+    for p in [*draws, np.array([*rates, 470, 2e7, 2.5e-3])]:
         # All forms of S6 sum to its starting amount, the last parameter.
         of_total = np.asarray(slopes(p))[6:].sum(0) * p / p[-1]
         np.testing.assert_allclose(of_total, np.eye(16)[-1], atol=1e-5)
