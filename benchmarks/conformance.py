@@ -62,7 +62,7 @@ def checks(kind: str) -> dict[str, Callable[[], str]]:
 
 
 def fits(names: list[str], starts: int) -> Iterator[list[Any]]:
-    """The nominal values are the published optimum, so the random starts are also reported by themselves."""
+    """The nominal values are a published optimum, so the random starts are also reported by themselves."""
     for name in filter(suites.problem_file, names):
         with warnings.catch_warnings(action="ignore"):
             result = jt.read_petab(suites.problem_file(name)).fit(starts=starts, progress=sys.stderr.isatty())
