@@ -19,6 +19,9 @@ MAX_WRITTEN_OUT = 200
 # Rows are padded to the fullest one while that multiplies the entries by no more than this.
 MAX_PADDING = 1.5
 
+# A pass of the loop takes one of these numbers of entries, and costs as much as so many more.
+WIDTHS, PASS_COST = (1, 2, 3, 4), 4
+
 
 class _Matrix:
     """Hashed by its entries, so that equal products share their code."""
@@ -50,7 +53,7 @@ def _multiply(x: Array, matrix: _Matrix) -> Array:
         return _written_out(entries.toarray(), x.ravel()).reshape(-1, *x.shape[1:])
     if width * entries.shape[0] <= MAX_PADDING * entries.nnz or entries.nnz == 0:
         return _by_rows(entries.toarray(), x, width)
-    return _by_entries(entries.toarray(), x)
+    return _by_entries(entries, x)
 
 
 def _mapped(_: Any, operands: Any, axes: Any, matrix: _Matrix) -> tuple[Array, int | None]:
@@ -84,13 +87,20 @@ def _by_rows(matrix: np.ndarray, x: Array, width: int) -> Array:
     return reduce_in_line(terms, "reduce_sum", (1,))
 
 
-def _by_entries(matrix: np.ndarray, x: Array) -> Array:
-    # Column by column, so that one sum need not wait for the last.
-    columns, rows = np.nonzero(matrix.T)
-    places, entries = np.stack([rows, columns], 1).astype(np.uint32), matrix[rows, columns]
+def _by_entries(entries: scipy.sparse.csr_array, x: Array) -> Array:
+    """A loop whose every pass adds a few entries of one row, so that most sums stay in registers."""
+    lengths = np.diff(entries.indptr)
+    width = min(WIDTHS, key=lambda width: (width + PASS_COST) * np.ceil(lengths / width).sum())
+    # All first passes come before the second ones, so that one need not wait for the last.
+    passes, rows = np.nonzero(np.arange(0, lengths.max(), width)[:, None] < lengths)
+    offsets, last = width * passes[:, None] + np.arange(width), lengths[rows, None] - 1
+    stored = entries.indptr[rows, None] + np.minimum(offsets, last)
+    places = np.column_stack([rows, entries.indices[stored]]).astype(np.uint32)
+    weights = np.where(offsets <= last, entries.data[stored], 0)
 
     def add(k: Array, total: Array) -> Array:
-        row, column = at(places, k)
-        return put(total, row, at(total, row) + at(entries, k) * at(x, column))
+        row, *columns = at(places, k)
+        terms = (weight * at(x, column) for weight, column in zip(at(weights, k), columns, strict=True))
+        return put(total, row, sum(terms, at(total, row)))
 
-    return count_up(0, len(places), add, jnp.zeros((len(matrix), *x.shape[1:]), x.dtype))
+    return count_up(0, len(places), add, jnp.zeros((entries.shape[0], *x.shape[1:]), x.dtype))
