@@ -45,6 +45,7 @@ def make_context(
         slide = spec.adaptive and not surveyed(spec).hides_jumps
         demands = _Derivatives(
             order=len(lanes.levels) + bool(reverse_in) - probed,
+            is_reversed=bool(reverse_in) and not probed,
             times_move=bool(
                 moving & lanes.inputs.positions("t0", "t1", "ts", "stops")
                 or spec.model.events
@@ -61,6 +62,7 @@ def make_context(
 @dataclass(frozen=True, kw_only=True)
 class _Derivatives(Demands):
     order: int
+    is_reversed: bool
     times_move: bool
     steps_slide: bool
     confirms_root: bool

@@ -96,6 +96,16 @@ class TracedFunction:
         """Whether the function uses its argument at this position."""
         return any(("computed", position) in operands for operands in [*self._operands, self._results])
 
+    @property
+    def has_structural_matrix(self) -> bool:
+        """Whether it multiplies by a matrix that is compiled in, such as a stoichiometry."""
+        products = (
+            xs
+            for eqn, xs in zip(self.equations, self._operands, strict=True)
+            if eqn.primitive is lax.dot_general_p
+        )
+        return any(isinstance(x, ByValue) for operands in products for x in operands)
+
     def as_jaxpr(self) -> Any:
         """A closed jaxpr that takes the arguments, then the captured values."""
         count = len(self.argument_avals)

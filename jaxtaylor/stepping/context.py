@@ -28,6 +28,7 @@ class Demands:
     """What derivatives ask of step control. A plain solve asks nothing; `autodiff/demands.py` says more."""
 
     order = 0  # the highest that will be taken
+    is_reversed = False  # the moves themselves will be differentiated, by the backward sweep
     times_move = False  # a time among the inputs, or that of an event or a switch, has derivatives
     steps_slide = False  # the ends of steps have derivatives of their own
     confirms_root = False  # Newton's iteration must end on a point where it sampled f
@@ -114,24 +115,22 @@ class Context:
             return rewritten_for_cpu(function)
         return with_shared_rates(function) if self.platform.on_cpu else function
 
-    def over_rows(self, function: Callable[..., Any], *rows: Array) -> Any:
-        """Map a function that calls f over the leading axis of its arguments."""
-        equations = self.spec.model.f.traced.equations
-        if self.platform.rewrites and is_long_scalar_code(equations):
+    def over_rows(self, function: Callable[..., Any], *rows: Array, is_final: bool = True) -> Any:
+        """Map a function that calls f over the leading axis of its arguments.
+
+        `is_final` says that the results will not be differentiated.
+        """
+        f = self.spec.model.f.traced
+        if self.platform.rewrites and is_long_scalar_code(f.equations):
             # In reverse, f is computed again. Each number that it kept instead would cost a kernel.
             once = jax.checkpoint(self.rewritten(function), prevent_cse=False)
             return lax.map(lambda row: once(*row), rows)
-        if self.platform.rewrites and picks_entries(equations):
+        if self.platform.rewrites and picks_entries(f.equations):
             rows = kept_apart(rows)
+            # A sparse product wants the rows last. XLA would transpose before it and after.
+            if is_final and (f.has_structural_matrix or len(rows[0]) >= MANY_ROWS):
+                return along_last_axis(self.rewritten(function), *rows)
         return self.rewritten(jax.vmap(function))(*rows)
-
-    def over_seeds(self, product: Callable[[Array], Array], seeds: Array) -> Array:
-        """`over_rows` for the columns of a Jacobian, which are many and are not differentiated again."""
-        equations = self.spec.model.f.traced.equations
-        is_network = picks_entries(equations) and not is_long_scalar_code(equations)
-        if self.platform.rewrites and is_network and len(seeds) >= MANY_ROWS:
-            return along_last_axis(self.rewritten(product), kept_apart(seeds))
-        return self.over_rows(product, seeds)
 
     def with_leaves(self, moved: dict[int, Array]) -> "Context":
         return replace(self, lanes=self.lanes.replace_leaves(moved))

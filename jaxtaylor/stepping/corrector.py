@@ -43,7 +43,7 @@ class Corrector:
         def product(seed: Array) -> Array:
             return jax.jvp(lambda y: self._f(step.move.h, y), (state,), (seed,))[1]
 
-        return solve.factor(lambda seeds: step.h * step.context.over_seeds(product, seeds))
+        return solve.factor(lambda seeds: step.h * step.context.over_rows(product, seeds))
 
     def correct(self, factors: Any, residual: Array) -> Array:
         return self.solve.correct(factors, residual)

@@ -113,7 +113,8 @@ class Step:
 
             return self.context.lanes.lift(slope, state, self.t_variation, self.h_variation)
 
-        return self.context.over_rows(at_node, jnp.asarray(elapsed), states)
+        is_final = not self.context.demands.is_reversed
+        return self.context.over_rows(at_node, jnp.asarray(elapsed), states, is_final=is_final)
 
     def _exact_rates(self, c: Array, where: int) -> Array:
         def series(inputs: Inputs, c: Array, dt: Any, dh: Any) -> Array:
