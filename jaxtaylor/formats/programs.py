@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxtaylor.base.arrays import joined
+from jaxtaylor.base.arrays import FUSED_PARTS, joined
 from jaxtaylor.formats.expressions import ONE, Node, apply, in_order, leaves, number, rebuild
 from jaxtaylor.formats.operations import as_number, compute
 
@@ -85,13 +85,19 @@ class Program:
         in_solver: Whether the solver's loop runs it. Entries are then picked by a matrix, through which
             a NaN in one would spread to all.
         free: The parameters in which it will be differentiated; by default any.
+        is_mapped: Whether it runs at many times at once. Scalar code then costs a kernel for each formula.
     """
 
     def __init__(
-        self, roots: Sequence[Node], in_solver: bool = False, free: Collection[str] | None = None
+        self,
+        roots: Sequence[Node],
+        in_solver: bool = False,
+        free: Collection[str] | None = None,
+        is_mapped: bool = False,
     ) -> None:
         self._in_solver = in_solver
-        self._shapes = _Shapes(roots, free) if is_long(roots) else None
+        as_arrays = is_long(roots) or (is_mapped and len(roots) > FUSED_PARTS)
+        self._shapes = _Shapes(roots, free) if as_arrays else None
         self.roots = list(roots)
         frontier = (node for node in in_order(roots, lambda node: node.varies) if not node.varies)
         self._constants = [node for node in frontier if node.op != "number"]

@@ -275,7 +275,8 @@ class _Variant:
     def program(self, request: Any) -> Program:
         if request not in self._programs:
             try:
-                self._programs[request] = Program([self.equations.quantity(*item) for item in request])
+                formulas = [self.equations.quantity(*item) for item in request]
+                self._programs[request] = Program(formulas, is_mapped=True)
             except ex.CircularError as error:
                 raise FormatError(f"{self.equations.model.path}: {error}") from None
         return self._programs[request]
@@ -285,7 +286,7 @@ class _Variant:
             return self.program(request).at(p, t=[t, t], y=y)
 
         rows = jax.vmap(row)(jnp.broadcast_to(ts, ys.shape[:-1]).ravel(), ys.reshape(-1, ys.shape[-1]))
-        return list(jnp.unstack(rows.T.reshape(len(request), *ys.shape[:-1])))
+        return list(jnp.unstack(rows.reshape(*ys.shape[:-1], len(request)), axis=-1))
 
 
 def _with_p(function: Any, t: Any, y: Array, args: Values) -> Any:
