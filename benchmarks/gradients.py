@@ -71,10 +71,16 @@ def in_solves(name: str) -> list[str]:
         return solve(x, rtol).ys[-1, 0]
 
     (plain, _), (gradient, compiling) = (measure.compiled(f, x, RTOL) for f in (end, jax.grad(end)))
-    one, both = measure.best_times([partial(run, x, RTOL) for run in (plain, gradient)])
+    times = measure.in_turns([partial(run, x, RTOL) for run in (gradient, plain)], 21)
     found, exact = (sizes * gradient(x, rtol) for rtol in (RTOL, 1e-11))
     error = abs(found - exact).max() / abs(exact).max()
-    return [name, measure.duration(one), f"{both / one:.1f} solves", f"{compiling:.1f} s", f"{error:.0e}"]
+    return [
+        name,
+        measure.duration(times[:, 1].min()),
+        f"{measure.median_ratio(times):.1f} solves",
+        f"{compiling:.1f} s",
+        f"{error:.0e}",
+    ]
 
 
 def memory() -> Iterator[list[str]]:

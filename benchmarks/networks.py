@@ -15,7 +15,7 @@ import libsbml
 import numpy as np
 import petab.v1 as petab
 import roadrunner
-from support.measure import OUT, best_times, duration, figure, geometric_mean, start, table
+from support.measure import OUT, duration, figure, geometric_mean, in_turns, median_ratio, start, table
 from support.suites import problem_file
 
 import jaxtaylor as jt
@@ -24,6 +24,7 @@ MODELS = ["Boehm", "Bruno", "Fujita", "Brannmark", "Zheng", "Bachmann"]
 NETWORKS = ["SalazarCavazos", "Smith", "Chen"]
 RTOL, REFERENCE_RTOL, TOLERANCES = 1e-8, 1e-12, 10.0 ** -np.arange(2, 12)
 ERRORS = (1e-4, 1e-7)
+TURNS, TURN_SECONDS = 11, 0.02
 
 # Errors are relative to each species' largest value, or to this share of the largest of all. So is atol.
 SMALLEST = 1e-6
@@ -92,17 +93,16 @@ def compare(name: str, ratios: list[float]) -> list[str]:
                 found = {x: partial(run, rtol) for x in ERRORS if achieved <= x} | found
         return [found.get(x) for x in ERRORS]
 
-    times = best_times([partial(run, RTOL) for run in runs], 3)
-    ratios.append(times[1] / times[0])
+    times = in_turns([partial(run, RTOL) for run in runs[::-1]], TURNS, TURN_SECONDS)
+    ratios.append(median_ratio(times))
     cells = []
     for ours, theirs in zip(*map(loosest, runs), strict=True):
         if ours is None or theirs is None:
             cells.append("not met by " + ("us" if ours is None else "libroadrunner"))
         else:
-            own, peer = best_times([ours, theirs], 3)
-            cells.append(f"{figure(peer / own)} ×")
+            cells.append(f"{figure(median_ratio(in_turns([theirs, ours], TURNS, TURN_SECONDS)))} ×")
     errors = " / ".join(f"{error(run(RTOL)):.0e}" for run in runs)
-    return [name, str(len(scale)), duration(times[0]), f"{figure(ratios[-1])} ×", errors, *cells]
+    return [name, str(len(scale)), duration(times[:, 1].min()), f"{figure(ratios[-1])} ×", errors, *cells]
 
 
 def main() -> None:

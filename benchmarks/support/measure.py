@@ -52,9 +52,18 @@ def best_time(run: Callable[[], Any], budget: float = 0.3) -> float:
     return min(times)
 
 
+def in_turns(runs: Sequence[Callable[[], Any]], rounds: int = 10, budget: float = 0.05) -> np.ndarray:
+    """(rounds, runs): `best_time` for runs that take turns, so that a busy spell hits them alike."""
+    return np.array([[best_time(run, budget) for run in runs] for _ in range(rounds)])
+
+
 def best_times(runs: Sequence[Callable[[], Any]], rounds: int = 10) -> list[float]:
-    """`best_time` for runs that take turns, so that a busy spell of the machine hits them alike."""
-    return np.min([[best_time(run, 0.05) for run in runs] for _ in range(rounds)], 0).tolist()
+    return in_turns(runs, rounds).min(0).tolist()
+
+
+def median_ratio(pairs: Any) -> float:
+    """Of the first time over the second. A ratio of best times hangs on who met the fastest spell."""
+    return float(np.median([first / second for first, second in pairs]))
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
