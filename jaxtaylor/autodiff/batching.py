@@ -6,6 +6,7 @@ run one after another, each exactly as it would alone, unless they suit `groups.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -31,6 +32,12 @@ def evaluate_batched(
     computation: Computation, axes: Axes, operands: Sequence[Array], may_fuse: bool, on_cpu: bool
 ) -> list[Array]:
     """`may_fuse` says that nothing around the solve forbids making it one kernel."""
+    if isinstance(computation, Derivative) and computation.ignores_residual:
+        # XLA can then drop the solve that records it, if its values are not needed either.
+        first, count = len(computation.problem.leaves), len(computation.unpack(operands)[1])
+        operands = [*operands[:first], *operands[first + count :]]
+        axes = tuple(flags[:first] + flags[first + count :] for flags in axes)
+        computation = replace(computation, source=None)
     platform = Platform(on_cpu, on_cpu and computation.problem.spec.cpu_rewrites)
     is_product = isinstance(computation, Derivative) and computation.is_product
 

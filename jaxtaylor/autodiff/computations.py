@@ -233,6 +233,11 @@ class Derivative:
 
         return pull(derivatives) if stacked is None else jax.vmap(pull)(derivatives)
 
+    @property
+    def ignores_residual(self) -> bool:
+        """Whether it takes a tape only because it may yet be transposed."""
+        return self.source is not None and self.open == OUTPUT and not self.is_product
+
     def can_stack(self, slot: int) -> bool:
         """Whether several directions in this slot can share one run."""
         forward = self.open == OUTPUT or (
