@@ -1,5 +1,7 @@
 """The rewrites of f for a CPU change neither its values nor its derivatives."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from hypothesis import strategies as st
 import jaxtaylor as jt
 from jaxtaylor.cpu.kernel import as_one_kernel
 from jaxtaylor.cpu.rewrite import rewritten_for_cpu
+from jaxtaylor.cpu.sparse_product import sparse_product
 
 pytestmark = pytest.mark.core
 
@@ -183,3 +186,12 @@ def test_a_long_sparse_product_runs_inside_one_kernel():
     stencil, x = np.eye(700, k=1) - np.eye(700), RANDOM.normal(size=(700, 40))
     product = rewritten_for_cpu(lambda x: [stencil @ x])
     np.testing.assert_allclose(jax.jit(lambda x: as_one_kernel(product, x))(x)[0], stencil @ x, atol=1e-14)
+
+
+@given(st.lists(st.integers(0, 11), min_size=1, max_size=8), st.integers(0, 2**32 - 1))
+@settings(max_examples=12)
+def test_a_sparse_product_with_rows_of_any_length_matches_numpy(lengths, seed):
+    random = np.random.default_rng(seed)
+    matrix = random.permuted(np.arange(11) < np.array([*lengths, 0, 0])[:, None], axis=1)
+    matrix, x = matrix * random.normal(size=matrix.shape), random.normal(size=(11, 3))
+    np.testing.assert_allclose(jax.jit(partial(sparse_product, matrix))(x), matrix @ x, atol=1e-14)

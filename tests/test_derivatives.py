@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 import jaxtaylor as jt
 from jaxtaylor.autodiff.computations import FEW_INPUTS
 from jaxtaylor.autodiff.forward import in_one_loop
+from jaxtaylor.autodiff.tape import MAX_MOVES
 from jaxtaylor.base.jaxprs import all_equations
 
 both_routes = pytest.mark.parametrize("padding", ROUTES)
@@ -259,8 +260,26 @@ def test_a_jump_in_f_at_a_fixed_time_does_not_move_with_the_steps():
 @pytest.mark.slow
 def test_forward_mode_in_many_inputs():
     rates = jnp.linspace(0.1, 2, 37)
-    jacobian = jax.jacfwd(lambda k: jt.solve(lambda t, y, k: -k * y, jnp.ones(37), [0, 1], k).y_end)(rates)
-    np.testing.assert_allclose(jacobian, np.diag(-np.exp(-rates)), atol=1e-6)
+    slopes = jax.jacfwd(lambda k: jt.solve(lambda t, y, k: -k * y, jnp.ones(37), [0, 1], k).y_end)
+    lowered = jax.jit(slopes).lower(rates)
+    compiled = lowered.compile()
+    np.testing.assert_allclose(compiled(rates), np.diag(-np.exp(-rates)), atol=1e-6)
+    # Nothing reads the solve that records a tape for reverse mode.
+    assert f"<{MAX_MOVES + 1}x" in lowered.as_text() and f"[{MAX_MOVES + 1}," not in compiled.as_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
+def test_a_custom_rule_holds_inside_a_network(mode):
+    """The function hides its slope from JAX, so only its rule gives the right derivative."""
+    hidden = jax.custom_jvp(lambda x: jax.lax.stop_gradient(x))
+    hidden.defjvp(lambda xs, dxs: (xs[0], dxs[0]))
+    rates, stoichiometry = np.linspace(0.1, 2, 13), -np.eye(13)
+
+    def total(k):
+        return jt.solve(lambda t, y, k: stoichiometry @ hidden(k * y), jnp.ones(13), [0, 1], k).y_end.sum()
+
+    np.testing.assert_allclose(jax.jit(mode(total))(rates), -np.exp(-rates), atol=1e-6)
 
 
 def test_rounding_in_a_large_state_at_rest_does_not_hold_up_its_derivative():

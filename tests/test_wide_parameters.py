@@ -7,6 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxtaylor as jt
+from jaxtaylor.autodiff.forward import in_one_loop
 
 TIMES = np.array([0, 1, 10, 100.0])
 
@@ -72,3 +73,20 @@ def test_sixteen_decades_in_every_rate_and_amount():
         # All forms of S6 sum to its starting amount, the last parameter.
         of_total = np.asarray(slopes(p))[6:].sum(0) * p / p[-1]
         np.testing.assert_allclose(of_total, np.eye(16)[-1], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_steps_grow_again_under_the_noise_of_a_derivative():
+    """These draws take 270 steps in all, and 450 if noise just below its floor counts in full."""
+
+    def last(p):
+        y0 = jnp.zeros(9).at[np.array([0, 3, 6])].set(p[13:])
+        sol = jt.solve(receptor_cascade, y0, [0, 3600], p[:13], rtol=1e-8)
+        return sol.ys[-1], sol.stats.steps
+
+    @jax.jit
+    def steps(p):
+        push = jax.vmap(lambda seed: jax.jvp(last, (p,), (seed,), has_aux=True)[1:], out_axes=(0, None))
+        return in_one_loop(lambda: push(jnp.eye(16)))[1]
+
+    assert sum(steps(10 ** np.random.default_rng(seed).uniform(-8, 8, 16)) for seed in (51, 79, 106)) < 360
