@@ -13,9 +13,13 @@ import jaxtaylor as jt
 pytestmark = pytest.mark.core
 
 
+def stored(name):
+    return pickle.loads((Path(__file__).parent / "stored" / f"{name}.pickle").read_bytes())
+
+
 def test_what_the_first_release_pickled_still_loads():
     """The file holds a solve of y' = -y to t = 1, a step's info, and one of each kind of option."""
-    sol, info, event, *options = pickle.loads(Path(__file__).with_name("release_1.pickle").read_bytes())
+    sol, info, event, *options = stored("solution_1")
     np.testing.assert_allclose(sol.ys["y"], np.exp([0, -1]), rtol=1e-6)
     assert sol.status is jt.Status.SUCCESS and "reached" in sol.message
     assert all(count >= 0 for count in dict(sol.stats).values())
@@ -23,6 +27,23 @@ def test_what_the_first_release_pickled_still_loads():
     assert isinstance(info, jt.StepInfo) and info.success
     assert event == jt.Event(max, 1)
     assert options == [jt.AIT(4), jt.Banded(1, 2), jt.Sparse(np.eye(2))]
+
+
+def test_a_stored_dense_solution_opens_whole():
+    """The file holds y' = -y with a stop at 0.5, a mass, and an event that ends it at 2."""
+    sol = stored("solution_2")
+    assert sol.status is jt.Status.EVENT and sol.event_times[0] == pytest.approx(2)
+    np.testing.assert_allclose(sol.ys["y"], [1, np.exp(-1), np.nan], rtol=1e-6)
+    np.testing.assert_allclose(sol.evaluate(np.array([0.2, 1.7]))["y"], np.exp([-0.2, -1.7]), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("name", "rate"), [("fit_2", 0.690241), ("study_fit_2", 0.681796)])
+def test_a_stored_fit_opens_whole(name, rate):
+    res = stored(name)
+    assert res.params["k"] == pytest.approx(rate, rel=1e-5) and "converged" in repr(res)
+    low, high = res.confint()["k"]
+    assert low < rate < high
+    assert np.ravel(jax.tree.leaves(res.predict([5.0])))[0] == pytest.approx(np.exp(-5 * rate), rel=1e-4)
 
 
 def oscillate(frequency):
