@@ -41,7 +41,7 @@ class Sweep(NamedTuple):
 
     inputs: Leaves
     point: Point
-    output_variations: Array | None  # with a spare last row; None unless times move
+    output_sensitivities: Array | None  # with a spare last row; None unless times move
 
 
 def _add(*trees: Any) -> Any:
@@ -55,11 +55,11 @@ def pull_back(
     cotangents: Values,
     recorded: tuple[Tape, Packed] | None,
 ) -> Leaves:
-    """The cotangents of the inputs in `moved`, given those of the results, which have lanes.
+    """The cotangents of the inputs in `moved`, given those of the results, which have tangents.
 
-    `forward` runs the solve. It has the lanes of `context`, and may have more to steer its steps.
+    `forward` runs the solve. It has the tangents of `context`, and may have more to steer its steps.
     """
-    width = context.lanes.width
+    width = context.tangents.width
 
     def narrow(point: Point) -> Point:
         return jax.tree.map(lambda x: x[..., :width], point)
@@ -82,7 +82,7 @@ def pull_back(
 
     def beginning(moved: Leaves) -> tuple[Point, Array | None]:
         moved_context = context.with_leaves(moved)
-        of_times = moved_context.variation_of(lambda inputs: jnp.pad(inputs.ts, (0, 1)))
+        of_times = moved_context.sensitivity_of(lambda inputs: jnp.pad(inputs.ts, (0, 1)))
         return first_point(moved_context), of_times if context.demands.times_move else None
 
     start, pull_start = jax.vjp(beginning, moved)
@@ -92,7 +92,7 @@ def pull_back(
         jnp.bool_(False),
     )
     store, sweep, _ = lax.while_loop(lambda carry: carry[0].segment >= 0, sweep_segment, carry)
-    total = _add(sweep.inputs, pull_start((sweep.point, sweep.output_variations))[0])
+    total = _add(sweep.inputs, pull_start((sweep.point, sweep.output_sensitivities))[0])
     return _with_missing_results(context, store.final.unpack(), cotangents, total)
 
 
@@ -116,21 +116,23 @@ def _seed(context: Context, moved: Leaves, final: State, point: Point, cotangent
 
     inputs, point = jax.vjp(last, moved, point)[1](cotangents[:3])
     ts = context.inputs.ts
-    of_times = jnp.zeros((len(ts) + 1, context.lanes.width), ts.dtype) if context.demands.times_move else None
+    of_times = (
+        jnp.zeros((len(ts) + 1, context.tangents.width), ts.dtype) if context.demands.times_move else None
+    )
     return Sweep(inputs, point, of_times)
 
 
 def _move_back(context: Context, moved: Leaves, record: Record, sweep: Sweep, cotangents: Values) -> Sweep:
     def beginning(moved: Leaves, point: Point) -> _Beginning:
         step = Step.leaving(context.with_leaves(moved), record.move, point)
-        return _Beginning(step.old_coefficients(point.c), step.t_variation, step.end_variation)
+        return _Beginning(step.old_coefficients(point.c), step.t_sensitivity, step.end_sensitivity)
 
     def step_back() -> Sweep:
         start, pull_start = jax.vjp(beginning, moved, record.point)
-        outputs, output_variations = _outputs_back(context, record, start, sweep, cotangents.ys)
+        outputs, output_sensitivities = _outputs_back(context, record, start, sweep, cotangents.ys)
         direct, of_start = _step_back(context, moved, record, start, sweep.point, outputs)
         inputs, point = pull_start(of_start)
-        return Sweep(_add(sweep.inputs, direct, inputs), point, output_variations)
+        return Sweep(_add(sweep.inputs, direct, inputs), point, output_sensitivities)
 
     def jump_back() -> Sweep:
         def jumped(moved: Leaves, point: Point) -> tuple[Point, Array]:
@@ -144,7 +146,7 @@ def _move_back(context: Context, moved: Leaves, record: Record, sweep: Sweep, co
             logged = (record.move.kind >= FIRST_EVENT) & (record.move.slot < len(cotangents.event_times))
             of_time = jnp.where(logged, at(cotangents.event_times, record.move.slot), 0)
         inputs, point = pull((sweep.point, of_time))
-        return Sweep(_add(sweep.inputs, inputs), point, sweep.output_variations)
+        return Sweep(_add(sweep.inputs, inputs), point, sweep.output_sensitivities)
 
     return lax.cond(record.move.kind == STEP, step_back, jump_back) if context.has_jumps else step_back()
 
@@ -153,16 +155,16 @@ class _Beginning(NamedTuple):
     """What a step takes from the point before it."""
 
     old: Array
-    t_variation: Array | None
-    end_variation: Array | None
+    t_sensitivity: Array | None
+    end_sensitivity: Array | None
 
 
 class _FromOutputs(NamedTuple):
     """Cotangents that the outputs within one step leave on it."""
 
     ends: tuple[Array, Array]
-    t_variation: Array | None
-    h_variation: Array | None
+    t_sensitivity: Array | None
+    h_sensitivity: Array | None
 
 
 # The next output, the sum so far, and the cotangents of the output times.
@@ -173,25 +175,25 @@ def _outputs_back(
     context: Context, record: Record, start: _Beginning, sweep: Sweep, of_ys: Array
 ) -> tuple[_FromOutputs, Array | None]:
     step, platform = Step(context, record.move, *start[1:]), context.platform
-    primal = _FromOutputs(step.interpolant(start.old, record.c), step.t_variation, step.h_variation)
-    variations = context.variation_of(lambda inputs: inputs.ts)
+    primal = _FromOutputs(step.interpolant(start.old, record.c), step.t_sensitivity, step.h_sensitivity)
+    sensitivities = context.sensitivity_of(lambda inputs: inputs.ts)
 
     def add_output(is_due: Array, carry: _OutputSums) -> _OutputSums:
         index, total, of_times = carry
 
-        def output(x: _FromOutputs, t_variation: Array | None) -> Array:
+        def output(x: _FromOutputs, t_sensitivity: Array | None) -> Array:
             theta = output_fraction(context, record.move, index)
-            return replace(step, t_variation=x.t_variation).value_at(
-                x.ends, theta, t_variation, x.h_variation
+            return replace(step, t_sensitivity=x.t_sensitivity).value_at(
+                x.ends, theta, t_sensitivity, x.h_sensitivity
             )
 
-        pull = jax.vjp(output, primal, None if variations is None else at(variations, index))[1]
+        pull = jax.vjp(output, primal, None if sensitivities is None else at(sensitivities, index))[1]
         more, of_time = pull(at(of_ys, index))
         if of_times is not None:
             of_times = put(of_times, platform.if_active(is_due, index, len(of_times) - 1), of_time)
         return index + is_due, platform.if_active(is_due, _add(total, more), total), of_times
 
-    nothing = record.first_output, jax.tree.map(jnp.zeros_like, primal), sweep.output_variations
+    nothing = record.first_output, jax.tree.map(jnp.zeros_like, primal), sweep.output_sensitivities
     return platform.while_any(lambda carry: carry[0] < record.end_output, add_output, nothing)[1:]
 
 
@@ -204,7 +206,7 @@ def _step_back(
     def consequences(moved: Leaves, start: _Beginning, c: Array) -> tuple[Point, _FromOutputs]:
         step = step_at(moved, start)
         ends = step.interpolant(start.old, c)
-        return point_after(step, start.old, c), _FromOutputs(ends, step.t_variation, step.h_variation)
+        return point_after(step, start.old, c), _FromOutputs(ends, step.t_sensitivity, step.h_sensitivity)
 
     inputs, of_start, of_c = jax.vjp(consequences, moved, start, record.c)[1]((of_point, outputs))
     if not context.spec.method.implicit:
@@ -247,8 +249,10 @@ def _solve_transposed(step: Step, c: Array, transposed: Any, of_c: Array) -> Arr
         remainder = lax.cond(done.all(), lambda: last.remainder, lambda: of_c + transposed(multipliers))
         return _Iterate(multipliers, remainder, size, last.iterations + 1, done)
 
-    lanes = c.shape[-1]
-    start = _Iterate(jnp.zeros_like(c), of_c, jnp.ones(lanes, c.dtype), jnp.int32(0), jnp.zeros(lanes, bool))
+    columns = c.shape[-1]
+    start = _Iterate(
+        jnp.zeros_like(c), of_c, jnp.ones(columns, c.dtype), jnp.int32(0), jnp.zeros(columns, bool)
+    )
     found = lax.while_loop(
         lambda iterate: ~iterate.done.all() & (iterate.iterations < MAX_ITERATIONS), improve, start
     )

@@ -21,9 +21,9 @@ from jaxtaylor.autodiff import tape
 from jaxtaylor.autodiff.adjoint import pull_back
 from jaxtaylor.autodiff.demands import make_context
 from jaxtaylor.base.arrays import in_chunks
-from jaxtaylor.base.lanes import Directions, Lanes, value
 from jaxtaylor.base.packing import pack
 from jaxtaylor.base.platform import Platform
+from jaxtaylor.base.tangents import Directions, Tangents, value
 from jaxtaylor.loop.progress import progress_effects
 from jaxtaylor.loop.record import Report, Values, empty_pieces
 from jaxtaylor.loop.run import Observer, first_state, run
@@ -99,17 +99,19 @@ class Problem:
         }
 
 
-def _recording_context(spec: Spec, lanes: Lanes, platform: Platform, slot: Slot) -> Context:
+def _recording_context(spec: Spec, tangents: Tangents, platform: Platform, slot: Slot) -> Context:
     """With one more random direction in these inputs, whose derivative steers the steps for all of them."""
     if not spec.adaptive:
-        return make_context(spec, lanes, platform, slot)
-    random, leaves = np.random.default_rng(0), jax.tree.leaves(lanes.inputs)
+        return make_context(spec, tangents, platform, slot)
+    random, leaves = np.random.default_rng(0), jax.tree.leaves(tangents.inputs)
     probe: dict[int, Any] = {}
     for i in slot:
         x = leaves[i]
         mix = random.uniform(0.5, 1, x.shape) * random.choice([-1, 1], x.shape)
         probe[i] = (np.asarray(mix, x.dtype) * jnp.where(jnp.isfinite(x) & (x != 0), abs(x), 1))[None]
-    return make_context(spec, Lanes(lanes.inputs, (*lanes.levels, probe)), platform, slot, probed=True)
+    return make_context(
+        spec, Tangents(tangents.inputs, (*tangents.levels, probe)), platform, slot, probed=True
+    )
 
 
 @dataclass(frozen=True)
@@ -142,7 +144,7 @@ class Solve:
 
         def recorded(inputs: Inputs) -> Any:
             platform = Platform(jax.default_backend() == "cpu", rewrites=False)
-            context = _recording_context(problem.spec, Lanes(inputs), platform, self.moving)
+            context = _recording_context(problem.spec, Tangents(inputs), platform, self.moving)
             return tape.empty_tape(context, 1), pack(first_state(context))
 
         return jax.eval_shape(recorded, problem.tree.unflatten(problem.leaves))
@@ -155,11 +157,11 @@ class Solve:
         problem = self.problem
         inputs = problem.tree.unflatten(operands)
         if self.has_jacobian:
-            lanes = Lanes(inputs, (problem.basis(self.moving),) if self.moving else ())
-            finished = run(make_context(problem.spec, lanes, platform))
+            tangents = Tangents(inputs, (problem.basis(self.moving),) if self.moving else ())
+            finished = run(make_context(problem.spec, tangents, platform))
             residual = jax.tree.map(lambda x: x[..., 1:], finished.values) if self.moving else ()
         else:
-            context = _recording_context(problem.spec, Lanes(inputs), platform, self.moving)
+            context = _recording_context(problem.spec, Tangents(inputs), platform, self.moving)
             finished = run(context, Observer(tape.empty_tape(context, 1), tape.write, tape.clear))
             residual = finished.observed, pack(finished.state)
         return jax.tree.leaves((value(finished.values), finished.report, residual))
@@ -215,15 +217,15 @@ class Derivative:
         levels = tuple(
             filled[s] if s == stacked else {i: x[None] for i, x in filled[s].items()} for s in order
         )
-        lanes = Lanes(problem.tree.unflatten(leaves), levels)
+        tangents = Tangents(problem.tree.unflatten(leaves), levels)
         if self.open != OUTPUT and (self.source is not None or problem.size_of(wanted) > FEW_INPUTS):
-            return self._sweep(spec, lanes, filled[OUTPUT], residual, platform)
+            return self._sweep(spec, tangents, filled[OUTPUT], residual, platform)
 
         if self.open != OUTPUT:
-            lanes = Lanes(lanes.inputs, (*levels, problem.basis(wanted)))
-        values = run(make_context(spec, lanes, platform)).values
+            tangents = Tangents(tangents.inputs, (*levels, problem.basis(wanted)))
+        values = run(make_context(spec, tangents, platform)).values
         single = tuple(range(stacked is not None, len(levels)))
-        derivatives = jax.tree.map(lambda x: lanes.derivative(x).squeeze(single), values)
+        derivatives = jax.tree.map(lambda x: tangents.derivative(x).squeeze(single), values)
         if self.open == OUTPUT:
             return [jax.tree.leaves(derivatives)[i] for i in wanted]
 
@@ -246,22 +248,22 @@ class Derivative:
         return slot != OUTPUT and forward and not self.is_product
 
     def _sweep(
-        self, spec: Spec, lanes: Lanes, cotangents: dict[int, Array], recorded: Any, platform: Platform
+        self, spec: Spec, tangents: Tangents, cotangents: dict[int, Array], recorded: Any, platform: Platform
     ) -> list[Array]:
         problem, wanted = self.problem, self.slots[self.open]
         moving = wanted if self.source is None else self.source.moving
         shapes, tree = jax.tree.flatten(problem.results[0])
-        is_top = np.arange(lanes.width) == lanes.width - 1
-        in_top_lane = [
+        is_top = np.arange(tangents.width) == tangents.width - 1
+        in_top_column = [
             jnp.where(is_top, cotangents.get(i, jnp.zeros(x.shape, x.dtype))[..., None], 0)
             for i, x in enumerate(shapes)
         ]
-        leaves = jax.tree.leaves(lanes.inputs)
+        leaves = jax.tree.leaves(tangents.inputs)
         pulled = pull_back(
-            make_context(spec, lanes, platform, moving),
-            _recording_context(spec, lanes, platform, moving),
+            make_context(spec, tangents, platform, moving),
+            _recording_context(spec, tangents, platform, moving),
             {i: leaves[i] for i in wanted},
-            jax.tree.unflatten(tree, in_top_lane),
+            jax.tree.unflatten(tree, in_top_column),
             recorded,
         )
         return [pulled[i] for i in wanted]
@@ -293,11 +295,11 @@ class Pushed:
         problem, count = self.problem, len(self.problem.leaves)
 
         def some(_: Array, directions: Directions) -> Any:
-            lanes = Lanes(problem.tree.unflatten(operands[:count]), (directions,))
-            finished = run(make_context(problem.spec, lanes, platform))
+            tangents = Tangents(problem.tree.unflatten(operands[:count]), (directions,))
+            finished = run(make_context(problem.spec, tangents, platform))
             results = value(finished.values), finished.report
-            repeated = jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes.width - 1, *x.shape)), results)
-            return repeated, jax.tree.map(lanes.derivative, finished.values)
+            repeated = jax.tree.map(lambda x: jnp.broadcast_to(x, (tangents.width - 1, *x.shape)), results)
+            return repeated, jax.tree.map(tangents.derivative, finished.values)
 
         directions = dict(zip(self.moving, operands[count:], strict=True))
         results, derivatives = in_chunks(some, directions, MAX_STACKED)

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtaylor.base.arrays import variation
-from jaxtaylor.base.lanes import Lanes
+from jaxtaylor.base.arrays import perturbation
 from jaxtaylor.base.platform import Platform
+from jaxtaylor.base.tangents import Tangents
 from jaxtaylor.stepping.context import Context, Demands, surveyed
 from jaxtaylor.stepping.solver import shifted_solver
 from jaxtaylor.stepping.spec import Spec
@@ -33,21 +33,21 @@ TIGHTEST_UNITS = 1e3
 
 
 def make_context(
-    spec: Spec, lanes: Lanes, platform: Platform, reverse_in: tuple[int, ...] = (), probed: bool = False
+    spec: Spec, tangents: Tangents, platform: Platform, reverse_in: tuple[int, ...] = (), probed: bool = False
 ) -> Context:
     """`reverse_in` names the inputs in which the moves will be differentiated in reverse.
 
-    If `probed`, the last level of lanes stands for that derivative while the moves are chosen.
+    If `probed`, the last level of tangents stands for that derivative while the moves are chosen.
     """
-    moving = {*reverse_in, *(position for level in lanes.levels for position in level)}
+    moving = {*reverse_in, *(position for level in tangents.levels for position in level)}
     demands = Demands()
     if moving:
         slide = spec.adaptive and not surveyed(spec).hides_jumps
         demands = _Derivatives(
-            order=len(lanes.levels) + bool(reverse_in) - probed,
+            order=len(tangents.levels) + bool(reverse_in) - probed,
             is_reversed=bool(reverse_in) and not probed,
             times_move=bool(
-                moving & lanes.inputs.positions("t0", "t1", "ts", "stops")
+                moving & tangents.inputs.positions("t0", "t1", "ts", "stops")
                 or spec.model.events
                 or surveyed(spec).switches
             ),
@@ -56,7 +56,7 @@ def make_context(
             confirms_root=bool(reverse_in) and not slide,
         )
     solver = shifted_solver(spec, platform.on_cpu)
-    return Context(spec, lanes, platform, solver, demands, lanes.sizes(spec.dtype))
+    return Context(spec, tangents, platform, solver, demands, tangents.sizes(spec.dtype))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,19 +67,19 @@ class _Derivatives(Demands):
     steps_slide: bool
     confirms_root: bool
 
-    def end_variation(self, context: Context, move: Move, point: Point) -> Array:
+    def end_sensitivity(self, context: Context, move: Move, point: Point) -> Array:
         if not self.steps_slide:
-            return super().end_variation(context, move, point)
-        assert point.t_variation is not None
+            return super().end_sensitivity(context, move, point)
+        assert point.t_sensitivity is not None
         motion, size, speed = _motion(context, move, point)
         # The shift in time that takes the most out of the state's derivative, by least squares.
         weights = lax.stop_gradient(jnp.where(speed > FAST, motion / size / jnp.square(motion).sum(), 0))
-        shift = context.lanes.lift(lambda _, y: (weights * variation(y)).sum(), point.c[0]).astype(
+        shift = context.tangents.lift(lambda _, y: (weights * perturbation(y)).sum(), point.c[0]).astype(
             move.h.dtype
         )
         elapsed = _elapsed(context, move)
         kept = jnp.where(RETURN_RATE * abs(move.h) < elapsed, 1 - RETURN_RATE * abs(move.h) / elapsed, 0)
-        return kept * point.t_variation - move.unit * shift
+        return kept * point.t_sensitivity - move.unit * shift
 
     def strictness(self, context: Context, move: Move, point: Point) -> Array | float:
         """Steps that cannot slide tighten their tolerance through a fast transition."""
@@ -103,7 +103,7 @@ def _motion(context: Context, move: Move, point: Point) -> tuple[Array, Array, A
     y, change = lax.stop_gradient(point.c[:2, :, 0])
     size = abs(y) + abs(change) + settings.atol / settings.rtol + jnp.finfo(y.dtype).tiny
     speed = abs(change / size).max() * (_elapsed(context, move) / abs(move.unit)).astype(y.dtype)
-    return change / size, size, jnp.where(move.fresh, 0, speed)
+    return change / size, size, jnp.where(move.restart, 0, speed)
 
 
 def _elapsed(context: Context, move: Move) -> Array:

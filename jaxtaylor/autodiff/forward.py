@@ -45,7 +45,7 @@ def _identities(atoms: Iterable[Any]) -> set[int]:
 
 
 def _as_one(first: Any, second: Any) -> Any:
-    """The equation that does the work of both with no more lanes, or None."""
+    """The equation that does the work of both with no more columns, or None."""
     solve, derivative, axes = first.params["computation"], second.params["computation"], second.params["axes"]
     is_pair = isinstance(solve, Solve) and isinstance(derivative, Derivative) and derivative.source == solve
     if not is_pair or derivative.open != OUTPUT or solve.effects or first.params["axes"] or len(axes) != 1:

@@ -57,7 +57,7 @@ def _affordable(example: Any, budget: int, least: int, most: int) -> int:
 
 
 def empty_tape(context: Context, width: int) -> Tape:
-    """A tape that keeps the first `width` lanes."""
+    """A tape that keeps the first `width` columns."""
 
     def example() -> Packed:
         state = first_state(context)

@@ -125,7 +125,7 @@ def choose(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def variation(x: Array) -> Array:
+def perturbation(x: Array) -> Array:
     """Zero in value, but with the derivatives of x."""
     return x - lax.stop_gradient(x)
 

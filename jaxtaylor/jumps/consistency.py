@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtaylor.base.arrays import variation
+from jaxtaylor.base.arrays import perturbation
 from jaxtaylor.linalg.choose import dense_solver
 from jaxtaylor.linalg.mass import multiply as times
 from jaxtaylor.methods.newton.to_rounding import iterate_to_rounding
@@ -94,7 +94,7 @@ def find_consistent(
         for _ in range(context.demands.order):
             y -= lax.custom_linear_solve(
                 lambda x: multiply(found, x),
-                variation(residual(inputs, t, given, y)),
+                perturbation(residual(inputs, t, given, y)),
                 lambda _, rhs: solve(factors, rhs),
                 lambda _, rhs: solve(factors, rhs, transpose=True),
             )

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtaylor.base.arrays import put, variation
-from jaxtaylor.base.lanes import value
+from jaxtaylor.base.arrays import perturbation, put
+from jaxtaylor.base.tangents import value
 from jaxtaylor.jumps.crossings import first_crossing
 from jaxtaylor.jumps.hidden_jump import arriving_series, find_switch, push_past
 from jaxtaylor.methods.interpolant import interpolate, taylor_sum
@@ -125,7 +125,7 @@ def follow_zero(context: Context, condition: Callable[[Array], Array], zero: Arr
     inverse = jnp.where((slope != 0) & jnp.isfinite(slope), 1 / slope, 0)
     # Each pass leaves the value alone and makes one more order of derivative right.
     for _ in range(context.demands.order):
-        zero -= (variation(condition(zero)) * inverse).astype(zero.dtype)
+        zero -= (perturbation(condition(zero)) * inverse).astype(zero.dtype)
     return zero
 
 
@@ -136,12 +136,12 @@ def point_at_event(step: Step, ends: Ends) -> Point:
     switch = find_switch(step, value(ends)) if context.times_vary else None
 
     def locate(
-        inputs: Inputs, ends: Ends, t_variation: Array | None, dh: Array | None
+        inputs: Inputs, ends: Ends, t_sensitivity: Array | None, dh: Array | None
     ) -> tuple[Array, Array | None]:
-        if t_variation is None or dh is None:
+        if t_sensitivity is None or dh is None:
             return interpolate(*ends, move.theta), None
         arrival: Any = switch and arriving_series(
-            step, inputs, switch, interpolate(*ends, move.theta), t_variation
+            step, inputs, switch, interpolate(*ends, move.theta), t_sensitivity
         )
 
         def state(theta: Array) -> Array:
@@ -151,16 +151,16 @@ def point_at_event(step: Step, ends: Ends) -> Point:
             return jnp.where(switch.found, taylor_sum(arrival, (theta - move.theta) * (move.h + dh)), y)
 
         def condition(theta: Array) -> Array:
-            t = move.time.after(theta * move.h) + t_variation + theta * dh
+            t = move.time.after(theta * move.h) + t_sensitivity + theta * dh
             return lax.switch(move.event, conditions, inputs.parameters, t, state(theta))
 
         theta = follow_zero(context, condition, move.theta)
-        return state(theta), variation(t_variation + theta * (move.h + dh))
+        return state(theta), perturbation(t_sensitivity + theta * (move.h + dh))
 
-    y, t_variation = context.lanes.lift(locate, ends, step.t_variation, step.h_variation)
+    y, t_sensitivity = context.tangents.lift(locate, ends, step.t_sensitivity, step.h_sensitivity)
     if switch is not None:
         push = push_past(
             step, switch, partial(lax.switch, move.event, conditions, context.inputs.parameters), value(y)
         )
         y += push[:, None] * (np.arange(y.shape[1]) == 0)
-    return Point(put(jnp.zeros((len(ends[0]) + 1, *y.shape), y.dtype), 0, y), t_variation)
+    return Point(put(jnp.zeros((len(ends[0]) + 1, *y.shape), y.dtype), 0, y), t_sensitivity)

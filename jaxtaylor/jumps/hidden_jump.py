@@ -61,9 +61,12 @@ def find_switch(step: Step, ends: tuple[Array, Array]) -> Switch | None:
     return lax.stop_gradient(Switch((jump > bend / 2) & (bend < MAX_BEND), gap, shift))
 
 
-def arriving_series(step: Step, inputs: Inputs, switch: Switch, y: Array, t_variation: Array) -> Array:
+def arriving_series(step: Step, inputs: Inputs, switch: Switch, y: Array, t_sensitivity: Array) -> Array:
     """Taylor coefficients in time of the solution as it reaches y, from f on the near side."""
-    t, before = step.time_after((step.move.theta - switch.gap) * step.move.h) + t_variation, y - switch.shift
+    t, before = (
+        step.time_after((step.move.theta - switch.gap) * step.move.h) + t_sensitivity,
+        y - switch.shift,
+    )
     projection = find_consistent(step.context, inputs, t, before) if step.context.spec.constrained else None
     return jnp.stack([y, *local_series(step.context, inputs, t, before, projection)[1:]])
 

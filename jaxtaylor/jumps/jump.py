@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtaylor.base.arrays import at, choose, scale_rows, variation
+from jaxtaylor.base.arrays import at, choose, perturbation, scale_rows
 from jaxtaylor.jumps import switches
 from jaxtaylor.jumps.consistency import find_consistent
 from jaxtaylor.jumps.events import conditions_at, follow_zero
@@ -75,10 +75,10 @@ def make_jump(context: Context, state: State, kind: Array) -> Pass:
     )
     if watch is not None and context.times_vary and len(watch.pending) > 1:
         on_zero = abs(conditions_at(context, t, state.point.c[0, :, 0])) <= watch.band
-        move = move._replace(tied=is_event & state.fresh & at(on_zero, jnp.maximum(kind - FIRST_EVENT, 0)))
+        move = move._replace(tied=is_event & state.restart & at(on_zero, jnp.maximum(kind - FIRST_EVENT, 0)))
     if state.switching is not None:
         modes = switches.modes_for_jump(context, state.switching, kind)
-        move = move._replace(modes=modes, is_blended=state.switching.was_blended & ~state.fresh)
+        move = move._replace(modes=modes, is_blended=state.switching.was_blended & ~state.restart)
     point, status, settled = jump(context, move, state.point)
     finite = jnp.isfinite(point.c[0, :, 0]).all()
     status = jnp.where(finite, status, Status.NOT_FINITE).astype(jnp.int32)
@@ -104,7 +104,7 @@ def make_jump(context: Context, state: State, kind: Array) -> Pass:
         unit=jnp.ones_like(state.unit),
         segment_start=t,
         begun=jnp.bool_(True),
-        fresh=jnp.bool_(True),
+        restart=jnp.bool_(True),
         next_stop=state.next_stop + (kind == STOP),
         status=status,
         control=control,
@@ -126,34 +126,38 @@ def jump(context: Context, move: Move, point: Point) -> tuple[Point, Array, tupl
     """
     spec, t = context.spec, move.time.rounded
 
-    def apply(inputs: Inputs, c: Array, t_variation: Array | None) -> tuple[Point, Array, Any]:
+    def apply(inputs: Inputs, c: Array, t_sensitivity: Array | None) -> tuple[Point, Array, Any]:
         def keep() -> tuple[Array, Array | None]:
-            return c[0], t_variation
+            return c[0], t_sensitivity
 
         def stop() -> tuple[Array, Array | None]:
             assert inputs.stops is not None and inputs.settings.stop_indices is not None
             time = at(inputs.stops, move.slot)
-            y = c[0] if t_variation is None else taylor_sum(c, (variation(time) - t_variation) / move.unit)
+            y = (
+                c[0]
+                if t_sensitivity is None
+                else taylor_sum(c, (perturbation(time) - t_sensitivity) / move.unit)
+            )
             if spec.model.at_stop is not None:
                 y = spec.model.at_stop(
                     inputs.parameters, at(inputs.settings.stop_indices, move.slot), time, y
                 )
-            return y, None if t_variation is None else variation(time)
+            return y, None if t_sensitivity is None else perturbation(time)
 
         def switch() -> tuple[Array, Array | None]:
-            if t_variation is None or move.modes is None:
+            if t_sensitivity is None or move.modes is None:
                 return keep()
-            return _at_zero_margin(context, inputs, move, c, t_variation)
+            return _at_zero_margin(context, inputs, move, c, t_sensitivity)
 
         def act(event: FlatEvent) -> tuple[Array, Array | None]:
-            y, moved = c[0], t_variation
-            if t_variation is not None and len(spec.model.events) > 1:
+            y, moved = c[0], t_sensitivity
+            if t_sensitivity is not None and len(spec.model.events) > 1:
 
                 def condition(delay: Array) -> Array:
-                    return event.condition(inputs.parameters, t + t_variation + delay, taylor_sum(c, delay))
+                    return event.condition(inputs.parameters, t + t_sensitivity + delay, taylor_sum(c, delay))
 
                 delay = jnp.where(move.tied, follow_zero(context, condition, jnp.zeros_like(t)), 0)
-                y, moved = taylor_sum(c, delay), t_variation + delay
+                y, moved = taylor_sum(c, delay), t_sensitivity + delay
             return y if event.action is None else event.action(inputs.parameters, varied(t, moved), y), moved
 
         branches: list[Any] = [
@@ -192,15 +196,15 @@ def jump(context: Context, move: Move, point: Point) -> tuple[Point, Array, tupl
             settled and (settled[0], settled[1].astype(y.dtype)),
         )
 
-    jumped, status, settled = context.lanes.lift(apply, *point)
+    jumped, status, settled = context.tangents.lift(apply, *point)
     return jumped, status[0].astype(jnp.int32), settled and (settled[0][:, 0], settled[1][:, 0] > 0)
 
 
 def _at_zero_margin(
-    context: Context, inputs: Inputs, move: Move, c: Array, t_variation: Array
+    context: Context, inputs: Inputs, move: Move, c: Array, t_sensitivity: Array
 ) -> tuple[Array, Array]:
     """The state and the derivatives of the time, where the margin of the flipping mode is zero."""
-    t, modes = move.time.rounded + t_variation, move.modes
+    t, modes = move.time.rounded + t_sensitivity, move.modes
     assert modes is not None
     if context.survey.is_partial and not context.spec.constrained:
         # The interpolant of a step that saw both sides has the slope of neither.
@@ -212,4 +216,4 @@ def _at_zero_margin(
         return switches.flipped_margin(context, inputs, modes, t + delay, taylor_sum(c, delay / move.unit))
 
     delay = follow_zero(context, margin, jnp.zeros_like(t))
-    return taylor_sum(c, delay / move.unit), t_variation + delay
+    return taylor_sum(c, delay / move.unit), t_sensitivity + delay

@@ -192,9 +192,9 @@ def point_at_switch(step: Step, ends: Ends) -> Point:
     theta = step.move.theta
     rows = [coefficient_at(*ends, theta, k) for k in range(min(step.context.demands.order, len(ends[0])) + 1)]
     c = jnp.pad(jnp.stack(rows), [(0, len(ends[0]) + 1 - len(rows)), (0, 0), (0, 0)])
-    if step.t_variation is None or step.h_variation is None:
+    if step.t_sensitivity is None or step.h_sensitivity is None:
         return Point(c, None)
-    return Point(step.at_nominal_length(c), step.t_variation + theta * step.h_variation)
+    return Point(step.at_nominal_length(c), step.t_sensitivity + theta * step.h_sensitivity)
 
 
 def modes_for_jump(context: Context, switching: Switching, kind: Array) -> Modes:

@@ -20,7 +20,7 @@ class ShiftedSolver(Protocol):
         """
 
     def solve(self, factors: Any, rhs: Array, transpose: bool = False) -> Array:
-        """Solve for right-hand sides of shape (q, n, lanes). The transpose is conjugated."""
+        """Solve for right-hand sides of shape (q, n, columns). The transpose is conjugated."""
 
     def pivots(self, factors: Any) -> Array:
         """For each unknown, the real part of its pivot at the `reference_part` of the shifts."""

@@ -97,17 +97,17 @@ class SparseLU:
 
     def solve(self, factors: Array, rhs: Array, transpose: bool = False) -> Array:
         table = self._substitutions[::-1][:, [1, 0, 2]] if transpose else self._substitutions
-        lanes = rhs.shape[-1]
+        columns = rhs.shape[-1]
 
         def substitute(k: Array, x: Array) -> Array:
             target, source, entry = at(table, k)
             factor = at(factors, entry)
 
-            # One number at a time: XLA makes slow code of a short axis of lanes.
-            def in_lane(lane: Any, x: Array) -> Array:
-                return updated(x, factor, target * lanes + lane, source * lanes + lane, 1, transpose)
+            # One number at a time: XLA makes slow code of a short axis of columns.
+            def in_column(column: Any, x: Array) -> Array:
+                return updated(x, factor, target * columns + column, source * columns + column, 1, transpose)
 
-            return in_lane(0, x) if lanes == 1 else count_up(0, lanes, in_lane, x)
+            return in_column(0, x) if columns == 1 else count_up(0, columns, in_column, x)
 
         if self._equations is not None and not transpose:
             rhs = rhs[:, self._equations]

@@ -66,7 +66,7 @@ def _implicit(step: Step, state: State) -> Attempt:
     old = step.old_coefficients(state.point.c)
     guess = extrapolated(old)
     old_scale = tolerance(context, abs(old[0]), state.scales)
-    off_zero = jnp.where(move.fresh, OFF_ZERO * jnp.sign(old[0]) * old_scale, 0)
+    off_zero = jnp.where(move.restart, OFF_ZERO * jnp.sign(old[0]) * old_scale, 0)
     factors = corrector.factor(jnp.concatenate([guess[:1] + off_zero, guess[1:]]))
 
     last_noise = state.noise
@@ -95,7 +95,7 @@ def _implicit(step: Step, state: State) -> Attempt:
     # The residual of the (q, q) formula, not filtered through the stiff solve: it then bounds the
     # error between the steps too. A step with no past has only its last term to go by.
     q = step.scheme.degree
-    residual = jnp.where(move.fresh, found.c[q], mismatch(pade_weights(q, q), old, found.c))
+    residual = jnp.where(move.restart, found.c[q], mismatch(pade_weights(q, q), old, found.c))
     scale, floor = allowed(found.c[0])
     # A component that leaves zero as a power of the time has the same relative error in any step.
     floor += jnp.where(old[0, :, :1] == 0, context.spec.model.layout.epsilon**2 * old_scale, 0)

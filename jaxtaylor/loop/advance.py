@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtaylor.base.arrays import choose
-from jaxtaylor.base.lanes import value
+from jaxtaylor.base.tangents import value
 from jaxtaylor.jumps import switches
 from jaxtaylor.jumps.events import point_at_event, watch_step
 from jaxtaylor.loop import adaptive, fixed
@@ -50,7 +50,7 @@ class _Inspected(NamedTuple):
 
 def point_after(step: Step, old: Array, c: Array) -> Point:
     """Where a solved step leaves the solve: at its end, or at the event or switch that cuts it."""
-    point = Point(step.at_nominal_length(c), step.end_variation)
+    point = Point(step.at_nominal_length(c), step.end_sensitivity)
     for is_possible, cuts, point_there in [
         (step.context.survey.switches, step.move.event == AT_SWITCH, switches.point_at_switch),
         (step.context.spec.model.events, step.move.event >= 0, point_at_event),
@@ -63,7 +63,7 @@ def point_after(step: Step, old: Array, c: Array) -> Point:
 
 
 def take_step(context: Context, state: State, plan: Plan) -> Pass:
-    step = Step(context, plan.move, state.point.t_variation, plan.end_variation)
+    step = Step(context, plan.move, state.point.t_sensitivity, plan.end_sensitivity)
     kind = adaptive if context.spec.adaptive else fixed
     tried = kind.attempt(step, state)
     step = replace(step, move=tried.move)
@@ -96,7 +96,7 @@ def take_step(context: Context, state: State, plan: Plan) -> Pass:
         point=point,
         time=time,
         unit=unit,
-        fresh=state.fresh & ~accepted,
+        restart=state.restart & ~accepted,
         intervals=state.intervals + (accepted & whole & plan.ends_interval),
         counters=jax.tree.map(lambda total, more: total + jnp.int32(more), state.counters, work),
         noise=tried.noise,
@@ -209,7 +209,7 @@ def _watch_events(
     end = move.theta if state.switching is None else jnp.minimum(move.theta + slack, 1)
     move, watched, endless = lax.cond(
         accepted,
-        lambda: watch_step(step, watch, ends, state.fresh, end),
+        lambda: watch_step(step, watch, ends, state.restart, end),
         lambda: (move, watch, jnp.bool_(False)),
     )
     judged = judged._replace(

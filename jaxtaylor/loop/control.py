@@ -69,7 +69,7 @@ def next_control(
     """Gustafsson's predictive controller. `retry` repeats the step with another stencil."""
     control, move, spec = state.control, tried.move, context.spec
     assert control is not None
-    opening = move.fresh & spec.method.implicit
+    opening = move.restart & spec.method.implicit
     accepted = solved & (error <= 1)
     log_error = jnp.log(jnp.maximum(error, TINY_ERROR**2))
     exponent = jnp.where(opening, 1 / spec.scheme.degree, 1 / (spec.method.order + 1)).astype(error.dtype)
@@ -85,7 +85,7 @@ def next_control(
     ceiling = jnp.where((control.just_failed & ~opening) | (tried.iterations >= SLOW_NEWTON), 1, ceiling)
     ceiling = jnp.where(control.just_failed & opening & ~accepted, FIRST_REPEAT_CUT, ceiling)
     factor = jnp.clip(factor, jnp.where(opening, FIRST_MIN_FACTOR, MIN_FACTOR), ceiling)
-    factor = jnp.where(solved, factor, jnp.where(move.fresh, FIRST_NEWTON_CUT, NEWTON_CUT))
+    factor = jnp.where(solved, factor, jnp.where(move.restart, FIRST_NEWTON_CUT, NEWTON_CUT))
     h = abs(move.h) * jnp.where(retry, 1, factor).astype(move.h.dtype)
 
     remembered = jnp.where(opening, jnp.inf, jnp.maximum(log_error, jnp.log(TREND_FLOOR)))
@@ -96,7 +96,7 @@ def next_control(
     checked = _is_check(state)
     return Control(
         h=h,
-        opening=jnp.where(move.fresh & accepted, learned, control.opening),
+        opening=jnp.where(move.restart & accepted, learned, control.opening),
         log_error=jnp.where(accepted, remembered, control.log_error),
         just_failed=~accepted,
         mark=jnp.where(checked, abs(state.time.until(context.inputs.t1)), control.mark),

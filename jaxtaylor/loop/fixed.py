@@ -35,8 +35,8 @@ def attempt(step: Step, state: State) -> Attempt:
             usable = _is_usable(step, series[..., 0])
             return jnp.where(usable, series, last), ~usable
 
-        old, one_sided = lax.cond(step.move.fresh, from_series, lambda: (last, jnp.bool_(False)))
-        step, expanded = replace(step, move=step.move._replace(one_sided=one_sided)), step.move.fresh
+        old, one_sided = lax.cond(step.move.restart, from_series, lambda: (last, jnp.bool_(False)))
+        step, expanded = replace(step, move=step.move._replace(one_sided=one_sided)), step.move.restart
     epsilon = step.context.spec.model.layout.epsilon
     root = implicit_step(partial(step.residual, old), Corrector(step), step.weights, old, epsilon)
     evaluations = (root.iterations + expanded) * step.scheme.evaluations

@@ -46,7 +46,7 @@ def _gains(scheme: Scheme) -> np.ndarray:
 def is_due(state: State) -> Array:
     assert state.noise is not None
     period = jnp.where((state.noise.level > state.noise.scale).any(), MEASURE_EVERY_IF_NOISY, MEASURE_EVERY)
-    return ((state.counters.steps + state.counters.rejected + 1) & (period - 1) == 0) & ~state.fresh
+    return ((state.counters.steps + state.counters.rejected + 1) & (period - 1) == 0) & ~state.restart
 
 
 def current_level(noise: Noise, scale: Array) -> Array:
@@ -88,7 +88,7 @@ def _ceiling(step: Step, scale: Array) -> Array:
         1, context.spec.model.layout.epsilon**CEILING_EXPONENT / context.inputs.settings.rtol
     )
     # A derivative that has cancelled to nearly nothing may still be as noisy as its value may be wrong.
-    return ceiling if scale.shape[1] == 1 else jnp.maximum(ceiling, scale[:, :1] * context.lane_sizes)
+    return ceiling if scale.shape[1] == 1 else jnp.maximum(ceiling, scale[:, :1] * context.tangent_sizes)
 
 
 def _inherited(step: Step, size: Array) -> Array:
@@ -97,9 +97,9 @@ def _inherited(step: Step, size: Array) -> Array:
     The derivatives of h carry it into them too. An error that hovers at its limit would shrink the steps
     at random, so there is a margin.
     """
-    moves = step.context.lane_sizes
-    if step.context.demands.steps_slide and step.h_variation is not None:
-        moves += abs(step.h_variation / step.move.h).astype(size.dtype)
+    moves = step.context.tangent_sizes
+    if step.context.demands.steps_slide and step.h_sensitivity is not None:
+        moves += abs(step.h_sensitivity / step.move.h).astype(size.dtype)
     return size[:, :1] * jnp.where(np.arange(len(moves)) == 0, 1, MARGIN * moves)
 
 

@@ -31,7 +31,7 @@ class Plan(NamedTuple):
     barrier: Array  # the next stop, or the end
     lands: Array  # the step ends there
     ends_interval: Array
-    end_variation: Array | None  # the derivatives of the time at which the step ends
+    end_sensitivity: Array | None  # the derivatives of the time at which the step ends
 
 
 def grid_slack(context: Context) -> Array:
@@ -50,10 +50,10 @@ def plan_step(context: Context, state: State) -> Plan:
     room = abs(state.time.until(barrier))
     if spec.steps is None:
         length, lands, ends_interval = *_adaptive_length(context, state, room), jnp.bool_(False)
-        fresh = state.fresh
+        restart = state.restart
     else:
         length, lands, ends_interval = _fixed_length(context, state, room, spec.steps)
-        fresh = state.fresh | (length > MAX_CARRIED_RATIO * abs(state.unit))
+        restart = state.restart | (length > MAX_CARRIED_RATIO * abs(state.unit))
     h = direction * length
 
     behind, ahead = state.segment_start, barrier
@@ -75,12 +75,12 @@ def plan_step(context: Context, state: State) -> Plan:
         earliest=jnp.minimum(first, last),
         latest=jnp.maximum(first, last),
         stencil=jnp.where(crosses | (state.careful_steps > 0), inside, CENTRED).astype(jnp.int32),
-        fresh=fresh,
-        one_sided=fresh,
+        restart=restart,
+        one_sided=restart,
         modes=modes_for_step(context, state),
         fraction=(h - state.time.until(inputs.t0)) / (inputs.t1 - inputs.t0),
     )
-    return Plan(move, barrier, lands, ends_interval, Step.leaving(context, move, state.point).end_variation)
+    return Plan(move, barrier, lands, ends_interval, Step.leaving(context, move, state.point).end_sensitivity)
 
 
 def in_unison(context: Context, plan: Plan, active: Array) -> tuple[Plan, Array]:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtaylor.base.arrays import at, put, variation
-from jaxtaylor.base.lanes import value
+from jaxtaylor.base.arrays import at, perturbation, put
+from jaxtaylor.base.tangents import value
 from jaxtaylor.loop.plan import grid_slack
 from jaxtaylor.methods.interpolant import taylor_sum
 from jaxtaylor.stats import Stats
@@ -20,7 +20,7 @@ from jaxtaylor.stepping.step import Step
 
 
 class Values(NamedTuple):
-    """The differentiable results, NaN where not reached. Inside the loop each has lanes."""
+    """The differentiable results, NaN where not reached. Inside the loop each has tangents."""
 
     ys: Any  # (outputs, n)
     y_end: Any
@@ -62,7 +62,7 @@ def empty_pieces(spec: Spec, rows: int) -> Pieces:
 
 
 def empty_buffers(context: Context) -> Buffers:
-    spec, width, events = context.spec, context.lanes.width, bool(context.spec.model.events)
+    spec, width, events = context.spec, context.tangents.width, bool(context.spec.model.events)
     return Buffers(
         ys=jnp.full((len(context.inputs.ts) + 1, spec.size, width), jnp.nan, spec.dtype),
         event_times=jnp.full((spec.logged_events + 1, width), jnp.nan, spec.model.time_dtype)
@@ -85,25 +85,25 @@ def is_output_within(context: Context, outcome: Pass, index: Array) -> Array:
 
 
 def event_time(context: Context, move: Move, point: Point) -> Array:
-    return context.lanes.lift(
-        lambda _, t_variation: varied(move.time.rounded, t_variation), point.t_variation
+    return context.tangents.lift(
+        lambda _, t_sensitivity: varied(move.time.rounded, t_sensitivity), point.t_sensitivity
     )
 
 
 def record(
-    step: Step, buffers: Buffers, before: State, outcome: Pass, output_variations: Array | None
+    step: Step, buffers: Buffers, before: State, outcome: Pass, output_sensitivities: Array | None
 ) -> tuple[Buffers, Array]:
     """Write what one move has passed, and return the next output's index."""
     context, move, spec = step.context, step.move, step.context.spec
 
     def write(is_due: Array, progress: tuple[Array, Array]) -> tuple[Array, Array]:
         ys, index = progress
-        t_variation = None if output_variations is None else at(output_variations, index)
+        t_sensitivity = None if output_sensitivities is None else at(output_sensitivities, index)
         y = step.value_at(
             step.interpolant(outcome.old, outcome.c),
             output_fraction(context, move, index),
-            t_variation,
-            step.h_variation,
+            t_sensitivity,
+            step.h_sensitivity,
         )
         return put(ys, context.platform.if_active(is_due, index, len(ys) - 1), y), index + is_due
 
@@ -141,15 +141,17 @@ def final_values(context: Context, state: State, point: Point) -> tuple[Array, A
     """The state at every output time, were it the last time; the last state; and the last time."""
     t = state.time.rounded
 
-    def values(inputs: Inputs, c: Array, t_variation: Array | None) -> tuple[Array, Array, Array]:
-        if t_variation is None:
+    def values(inputs: Inputs, c: Array, t_sensitivity: Array | None) -> tuple[Array, Array, Array]:
+        if t_sensitivity is None:
             return c[:1], c[0], t
-        end = jnp.where(state.status == Status.SUCCESS, variation(inputs.t1), t_variation)
-        leads = variation(inputs.ts if context.demands.times_move else inputs.ts[-1:])[:, None] - t_variation
+        end = jnp.where(state.status == Status.SUCCESS, perturbation(inputs.t1), t_sensitivity)
+        leads = (
+            perturbation(inputs.ts if context.demands.times_move else inputs.ts[-1:])[:, None] - t_sensitivity
+        )
         ys = taylor_sum(c[:, None], leads / state.unit)
-        return ys, taylor_sum(c, (end - t_variation) / state.unit), t + end
+        return ys, taylor_sum(c, (end - t_sensitivity) / state.unit), t + end
 
-    return context.lanes.lift(values, *point)
+    return context.tangents.lift(values, *point)
 
 
 def results(context: Context, state: State, buffers: Buffers) -> tuple[Values, Report]:

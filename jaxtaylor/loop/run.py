@@ -53,9 +53,9 @@ class _Passes(NamedTuple):
 
 
 def first_point(context: Context) -> Point:
-    y = context.lanes.lift(lambda inputs: inputs.y0)
+    y = context.tangents.lift(lambda inputs: inputs.y0)
     c = put(jnp.zeros((context.spec.scheme.degree + 1, *y.shape), y.dtype), 0, y)
-    return Point(c, context.variation_of(lambda inputs: inputs.t0))
+    return Point(c, context.sensitivity_of(lambda inputs: inputs.t0))
 
 
 def first_state(context: Context) -> State:
@@ -67,7 +67,7 @@ def first_state(context: Context) -> State:
         unit=jnp.ones_like(inputs.t0),
         segment_start=inputs.t0,
         begun=jnp.bool_(not context.has_jumps),
-        fresh=jnp.bool_(True),
+        restart=jnp.bool_(True),
         careful_steps=zero,
         intervals=zero,
         next_output=zero,
@@ -111,7 +111,7 @@ def next_move(context: Context, state: State, plan: Plan) -> Pass:
 def run(context: Context, observer: Observer = _NO_OBSERVER) -> Finished:
     """Solve from t0 to t1."""
     spec = context.spec
-    output_variations = context.variation_of(lambda inputs: inputs.ts)
+    output_sensitivities = context.sensitivity_of(lambda inputs: inputs.ts)
 
     def advance(active: Array, carry: tuple[State, Any, Any]) -> tuple[State, Any, Any]:
         before, buffers, observed = carry
@@ -119,8 +119,8 @@ def run(context: Context, observer: Observer = _NO_OBSERVER) -> Finished:
         outcome = next_move(context, before, plan)
         idle = Pass(before, blank_move(before), jnp.bool_(False), outcome.old, outcome.c)
         outcome = context.platform.if_active(active, outcome, idle)
-        step = Step(context, outcome.move, before.point.t_variation, plan.end_variation)
-        buffers, next_output = record(step, buffers, before, outcome, output_variations)
+        step = Step(context, outcome.move, before.point.t_sensitivity, plan.end_sensitivity)
+        buffers, next_output = record(step, buffers, before, outcome, output_sensitivities)
         outcome = outcome._replace(state=outcome.state._replace(next_output=next_output))
         if spec.progress:
             progress.report_if_due(context, before, outcome.state)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtaylor.base.arrays import kept_apart, mixed_signs, variation
-from jaxtaylor.base.lanes import Lanes
+from jaxtaylor.base.arrays import kept_apart, mixed_signs, perturbation
 from jaxtaylor.base.platform import Platform
+from jaxtaylor.base.tangents import Tangents
 from jaxtaylor.cpu.rewrite import MANY_ROWS, is_long_scalar_code, picks_entries, rewritten_for_cpu
 from jaxtaylor.cpu.side_by_side import along_last_axis
 from jaxtaylor.linalg.protocol import ShiftedSolver
@@ -33,31 +33,31 @@ class Demands:
     steps_slide = False  # the ends of steps have derivatives of their own
     confirms_root = False  # Newton's iteration must end on a point where it sampled f
 
-    def end_variation(self, context: "Context", move: Move, point: Point) -> Array:
+    def end_sensitivity(self, context: "Context", move: Move, point: Point) -> Array:
         """The derivatives of the time at which an adaptive step ends."""
-        return jnp.zeros(context.lanes.width, move.h.dtype)
+        return jnp.zeros(context.tangents.width, move.h.dtype)
 
     def strictness(self, context: "Context", move: Move, point: Point) -> Array | float:
         """A factor on the tolerance of this step."""
         return 1.0
 
     def lost(self, y: Array) -> Array:
-        """(L,): the lanes that have been given up, and no longer steer the steps."""
+        """(L,): the tangents that have been given up, and no longer steer the steps."""
         return jnp.zeros(1, bool)
 
     def to_give_up(self, y: Array, solved: Array, error: Array) -> Array | None:
-        """(L,): the lanes without which a solve that is about to fail could go on."""
+        """(L,): the tangents without which a solve that is about to fail could go on."""
         return None
 
 
 @dataclass(frozen=True)
 class Context:
     spec: Spec
-    lanes: Lanes
+    tangents: Tangents
     platform: Platform
     solver: ShiftedSolver
     demands: Demands
-    lane_sizes: Array  # `Lanes.sizes`, which XLA would compute again at each step
+    tangent_sizes: Array  # `Tangents.sizes`, which XLA would compute again at each step
 
     @property
     def times_vary(self) -> bool:
@@ -66,7 +66,7 @@ class Context:
 
     @property
     def inputs(self) -> Inputs:
-        return self.lanes.inputs
+        return self.tangents.inputs
 
     @property
     def direction(self) -> Array:
@@ -133,11 +133,11 @@ class Context:
         return self.rewritten(jax.vmap(function))(*rows)
 
     def with_leaves(self, moved: dict[int, Array]) -> "Context":
-        return replace(self, lanes=self.lanes.replace_leaves(moved))
+        return replace(self, tangents=self.tangents.replace_leaves(moved))
 
-    def variation_of(self, select: Callable[[Inputs], Array]) -> Array | None:
+    def sensitivity_of(self, select: Callable[[Inputs], Array]) -> Array | None:
         """The derivatives of a time among the inputs."""
-        return self.lanes.lift(lambda inputs: variation(select(inputs))) if self.times_vary else None
+        return self.tangents.lift(lambda inputs: perturbation(select(inputs))) if self.times_vary else None
 
 
 def surveyed(spec: Spec) -> Survey:
@@ -154,6 +154,6 @@ def _watches_constraints(spec: Spec) -> bool:
     return spec.constrained and spec.mass is not None and spec.mass.diagonal and spec.size <= CROWD
 
 
-def varied(t: Array, t_variation: Array | None) -> Array:
+def varied(t: Array, t_sensitivity: Array | None) -> Array:
     """A time with its derivatives, if it has any."""
-    return t if t_variation is None else t + t_variation
+    return t if t_sensitivity is None else t + t_sensitivity

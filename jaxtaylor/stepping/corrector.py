@@ -33,7 +33,7 @@ class Corrector:
         return FactoredSolve(context.solver, basis, context.inputs.mass and context.inputs.mass.matrix)
 
     def factor(self, c: Array) -> Any:
-        """Factors at the values in lane 0 of c. They serve every lane."""
+        """Factors at the values in column 0 of c. They serve every column."""
         solve, step = self.solve, self.step
         if isinstance(solve, SchurSolve):
             return solve.factor(self._blocks(c[:-1, :, 0]))

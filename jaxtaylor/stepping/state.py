@@ -19,7 +19,9 @@ class Point(NamedTuple):
     """The differentiable part of the loop's state."""
 
     c: Array  # (q + 1, n, L): Taylor coefficients at the current time, for a step of length `unit`
-    t_variation: Array | None  # (L,): the derivatives of the current time, if it can have any; its value is 0
+    t_sensitivity: (
+        Array | None
+    )  # (L,): the derivatives of the current time, if it can have any; its value is 0
 
 
 class Move(NamedTuple):
@@ -32,7 +34,7 @@ class Move(NamedTuple):
     earliest: Array  # f is sampled between these two times
     latest: Array
     stencil: Array
-    fresh: Array  # the point's derivatives are not to be used, as after a jump
+    restart: Array  # the point's derivatives are not to be used, as after a jump
     one_sided: Array  # the step uses no old derivatives
     fraction: Array  # of the span, at the end of a fixed step
     slot: Array  # a jump's place among the stops, or in the event log
@@ -117,7 +119,7 @@ class State(NamedTuple):
     unit: Array
     segment_start: Array  # the time of the last jump
     begun: Array
-    fresh: Array
+    restart: Array
     careful_steps: Array  # steps still to be taken with f sampled inside the step only
     intervals: Array  # fixed steps: how many of the equal intervals are done
     next_output: Array
@@ -153,7 +155,7 @@ def blank_move(state: State) -> Move:
         earliest=zero,
         latest=zero,
         stencil=jnp.int32(0),
-        fresh=no,
+        restart=no,
         one_sided=no,
         fraction=zero,
         slot=jnp.int32(0),

@@ -36,19 +36,19 @@ class Step:
 
     context: Context
     move: Move
-    t_variation: Array | None  # the derivatives of the time at its start
-    end_variation: Array | None
+    t_sensitivity: Array | None  # the derivatives of the time at its start
+    end_sensitivity: Array | None
 
     @staticmethod
     def leaving(context: Context, move: Move, point: Point) -> "Step":
         """Fixed steps divide a span whose ends may move."""
-        if point.t_variation is None:
+        if point.t_sensitivity is None:
             end = None
         elif context.spec.adaptive:
-            end = context.demands.end_variation(context, move, point)
+            end = context.demands.end_sensitivity(context, move, point)
         else:
-            end = context.variation_of(lambda inputs: inputs.t0 + move.fraction * (inputs.t1 - inputs.t0))
-        return Step(context, move, point.t_variation, end)
+            end = context.sensitivity_of(lambda inputs: inputs.t0 + move.fraction * (inputs.t1 - inputs.t0))
+        return Step(context, move, point.t_sensitivity, end)
 
     @property
     def scheme(self) -> Scheme:
@@ -72,17 +72,19 @@ class Step:
         return pick(tables, self.move.stencil if index is None else index)
 
     @property
-    def h_variation(self) -> Array | None:
-        return None if self.t_variation is None else self.end_variation - self.t_variation  # type: ignore[operator]
+    def h_sensitivity(self) -> Array | None:
+        return None if self.t_sensitivity is None else self.end_sensitivity - self.t_sensitivity  # type: ignore[operator]
 
     def _stretched(self, c: Array, power: int) -> Array:
         """Row k times stretch^(power k), where stretch is 1 but has the relative derivatives of h."""
-        if self.h_variation is None:
+        if self.h_sensitivity is None:
             return c
-        change = (self.h_variation / self.move.h).astype(c.dtype)
+        change = (self.h_sensitivity / self.move.h).astype(c.dtype)
         if self.context.demands.order == 1:
             return c + (power * np.arange(len(c), dtype=c.dtype))[:, None, None] * change * c[..., :1]
-        return self.context.lanes.lift(lambda _, c, change: scale_rows(c, (1 + change) ** power), c, change)
+        return self.context.tangents.lift(
+            lambda _, c, change: scale_rows(c, (1 + change) ** power), c, change
+        )
 
     def time_after(self, elapsed: Any) -> Array:
         """The time so long after the start of the step, kept on this side of every stop."""
@@ -111,7 +113,7 @@ class Step:
                 f = self.slope(inputs, self.time_after(elapsed) + dt + elapsed * stretch, y, explicit)
                 return f * (1 + stretch).astype(f.dtype)
 
-            return self.context.lanes.lift(slope, state, self.t_variation, self.h_variation)
+            return self.context.tangents.lift(slope, state, self.t_sensitivity, self.h_sensitivity)
 
         is_final = not self.context.demands.is_reversed
         return self.context.over_rows(at_node, jnp.asarray(elapsed), states, is_final=is_final)
@@ -122,7 +124,7 @@ class Step:
             h = varied(self.move.h, dh)
             return h.astype(c.dtype) * exact_coefficients(partial(self.slope, inputs), t, h, c)
 
-        return self.context.lanes.lift(series, c[:-1], self.t_variation, self.h_variation)
+        return self.context.tangents.lift(series, c[:-1], self.t_sensitivity, self.h_sensitivity)
 
     def residual(self, old: Array, c: Array) -> Array:
         """The equations of an implicit step."""
@@ -131,7 +133,7 @@ class Step:
         rates = self._exact_rates(c, END) if exact else paper.rates(self.field, h, c, h, self.stencil())
         if not context.inputs.mass or context.spec.inverts_mass:
             return paper.residual(rates, self.weights, old, c)
-        times_mass = partial(context.lanes.lift, lambda inputs, x: inputs.mass.multiply(x))
+        times_mass = partial(context.tangents.lift, lambda inputs, x: inputs.mass.multiply(x))
         return paper.residual(rates, self.weights, old, c, times_mass)
 
     def expand(self, y: Array) -> Array:
@@ -148,7 +150,7 @@ class Step:
     def carried(self, c: Array) -> Array:
         """The last step's coefficients, rescaled to this one. They are never recomputed from y."""
         rescaled = self._stretched(scale_rows(c, self.move.h / self.move.unit), 1)
-        return jnp.where(self.move.fresh, paper.constant_part(c), rescaled)
+        return jnp.where(self.move.restart, paper.constant_part(c), rescaled)
 
     def old_coefficients(self, c: Array) -> Array:
         """The coefficients at the start of the step, given those of the point there."""
@@ -156,7 +158,7 @@ class Step:
             return self.expand(c[0])
         if self.scheme.two_sided and not self.context.spec.adaptive:
             return lax.cond(
-                self.move.fresh & ~self.move.one_sided, lambda: self.expand(c[0]), lambda: self.carried(c)
+                self.move.restart & ~self.move.one_sided, lambda: self.expand(c[0]), lambda: self.carried(c)
             )
         return self.carried(c)
 
@@ -167,20 +169,20 @@ class Step:
             def own() -> Array:
                 return jnp.concatenate([old[:1], combine(shift_matrix(len(c) - 1, -1)[1:-1], c)])
 
-            return lax.cond(self.move.fresh & self.move.one_sided, own, lambda: old[:-1]), c[:-1]
+            return lax.cond(self.move.restart & self.move.one_sided, own, lambda: old[:-1]), c[:-1]
         return old[:-1], c[:-1]
 
     def value_at(
-        self, ends: Ends, theta: Array, t_variation: Array | None, h_variation: Array | None
+        self, ends: Ends, theta: Array, t_sensitivity: Array | None, h_sensitivity: Array | None
     ) -> Array:
         """The state at a fraction θ of the step, where that time and h have these derivatives."""
-        if t_variation is None:
+        if t_sensitivity is None:
             return interpolate(*ends, theta)
 
         def value(_: Inputs, ends: Ends, lead: Array, dh: Array) -> Array:
             return interpolate(*ends, theta + (lead - theta * dh) / (self.move.h + dh))
 
-        return self.context.lanes.lift(value, ends, t_variation - self.t_variation, h_variation)  # type: ignore[operator]
+        return self.context.tangents.lift(value, ends, t_sensitivity - self.t_sensitivity, h_sensitivity)  # type: ignore[operator]
 
     def at_nominal_length(self, c: Array) -> Array:
         """Coefficients for a step whose length has no derivatives, as a Point holds them."""

@@ -20,13 +20,13 @@ def tolerance(context: Context, size: Array, scales: Scales | None = None) -> Ar
     Derivatives have their own error control, because a state at rest allows huge steps while
     its sensitivity still moves. Without `scales`, atol is as it was at the start.
     """
-    settings, lanes = context.inputs.settings, context.lanes
+    settings, lanes = context.inputs.settings, context.tangents
     atol = settings.atol if scales is None else current_atol(context, scales, size[:, 0])
     atol, tiny = atol[:, None], np.sqrt(jnp.finfo(size.dtype).tiny)
     of_values = atol + settings.rtol * size + tiny
     if size.shape[1] == 1:
         return of_values
-    of_derivatives = jnp.minimum(atol, settings.rtol) * context.lane_sizes + settings.rtol * size + tiny
+    of_derivatives = jnp.minimum(atol, settings.rtol) * context.tangent_sizes + settings.rtol * size + tiny
     return jnp.where(np.arange(lanes.width) == 0, of_values, DERIVATIVE_SLACK * of_derivatives)
 
 

@@ -67,7 +67,7 @@ class FactoredSolve:
         return self.solver.factor(jnp.asarray(self.basis.shifts), self.mass, products)
 
     def correct(self, factors: Any, residual: Array) -> Array:
-        """The correction δ for a residual; both have shape (q + 1, n, lanes)."""
+        """The correction δ for a residual; both have shape (q + 1, n, columns)."""
         rhs = _mixed(self.basis.into, self._mass_on_last_row(residual))
         solved = self.solver.solve(factors, rhs)
         return in_long_loops(

@@ -51,7 +51,7 @@ class SchurSolve:
         )
 
     def correct(self, factors: SchurFactors, residual: Array) -> Array:
-        """The correction δ for a residual; both have shape (q + 1, n, lanes)."""
+        """The correction δ for a residual; both have shape (q + 1, n, columns)."""
         particular = self._particular(factors, residual)
         first = -self.solver.solve(factors.complement, self._reduce(particular, residual)[None])[0]
         return particular + factors.response @ first

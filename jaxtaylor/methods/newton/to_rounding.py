@@ -26,7 +26,7 @@ STALLS = 3
 class Root(NamedTuple):
     x: Array
     iterations: Array
-    converged: Array  # (lanes,)
+    converged: Array  # (columns,)
     finite: Array  # whether the residual at the guess was
 
 
@@ -36,9 +36,9 @@ class _Search(NamedTuple):
     factors: Any
     damping: Array
     cautious: Array
-    smallest: Array  # (lanes,) the smallest relative correction so far
-    stalls: Array  # (lanes,)
-    converged: Array  # (lanes,)
+    smallest: Array  # (columns,) the smallest relative correction so far
+    stalls: Array  # (columns,)
+    converged: Array  # (columns,)
     begun: Array
     finite: Array
     iterations: Array
@@ -53,7 +53,7 @@ def iterate_to_rounding(
     epsilon: float,
     reach: Callable[[Array, Array], Array] | None = None,
 ) -> Root:
-    """Solve residual(x) = 0 for x of shape (rows, n, lanes), with new factors at every iteration.
+    """Solve residual(x) = 0 for x of shape (rows, n, columns), with new factors at every iteration.
 
     A step is halved until the correction at its end, by the factors of its start, is the smaller
     one (Deuflhard's natural monotonicity test). Row k counts `weights[k]` in every norm.
@@ -112,16 +112,16 @@ def iterate_to_rounding(
             & (search.iterations < MAX_ITERATIONS)
         )
 
-    lanes = guess.shape[-1]
+    columns = guess.shape[-1]
     start = _Search(
         x=guess,
         correction=jnp.zeros_like(guess),
         factors=jax.tree.map(jnp.zeros_like, jax.eval_shape(factor, guess)),
         damping=jnp.ones((), guess.dtype),
         cautious=jnp.bool_(True),
-        smallest=jnp.full(lanes, jnp.inf, guess.dtype),
-        stalls=jnp.zeros(lanes, jnp.int32),
-        converged=jnp.zeros(lanes, bool),
+        smallest=jnp.full(columns, jnp.inf, guess.dtype),
+        stalls=jnp.zeros(columns, jnp.int32),
+        converged=jnp.zeros(columns, bool),
         begun=jnp.bool_(False),
         finite=jnp.bool_(False),
         iterations=jnp.int32(0),

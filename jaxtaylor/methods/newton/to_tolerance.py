@@ -23,9 +23,9 @@ FIRST_MARGIN = 0.1
 
 class Iterate(NamedTuple):
     c: Array
-    size: Array  # (lanes,) of the last correction, where 1 is the tolerance
+    size: Array  # (columns,) of the last correction, where 1 is the tolerance
     iterations: Array
-    converged: Array  # (lanes,)
+    converged: Array  # (columns,)
     go_on: Array
 
 
@@ -41,7 +41,7 @@ def iterate_to_tolerance(
     `weights` are those of the coefficients, (q + 1,), and of the components, (n, L).
 
     Every coefficient counts: the correction to c_0 alone can vanish while the others are wrong.
-    Lanes marked in `ignored` come along, but decide nothing.
+    Columns marked in `ignored` come along, but decide nothing.
 
     With `verified` the last correction only confirms c, so the result is a point where f was sampled.
     """

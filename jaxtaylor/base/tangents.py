@@ -1,11 +1,11 @@
 """Values with their derivatives, side by side along the last axis.
 
-A solve that is being differentiated carries derivatives in "lanes" next to each value. Lane 0 is
-the value itself. Linear work, which is nearly all of a step, treats the lanes alike, so only the
-user's functions and the arithmetic of time need `Lanes.lift`. Newton's iteration and the error
+A solve that is being differentiated carries tangents in columns next to each value. Column 0 is
+the value itself. Linear work, which is nearly all of a step, treats the columns alike, so only the
+user's functions and the arithmetic of time need `Tangents.lift`. Newton's iteration and the error
 control then cover the derivatives too.
 
-One level of m directions makes 1 + m lanes. Further levels multiply the count and give mixed
+One level of m directions makes 1 + m columns. Further levels multiply the count and give mixed
 higher derivatives; the last level varies slowest.
 """
 
@@ -27,7 +27,7 @@ def count(directions: Directions) -> int:
 
 
 @dataclass(frozen=True)
-class Lanes:
+class Tangents:
     """The inputs of a solve, and the directions in which it is being differentiated."""
 
     inputs: Any
@@ -37,17 +37,17 @@ class Lanes:
     def width(self) -> int:
         return prod(1 + count(level) for level in self.levels)
 
-    def replace_leaves(self, moved: dict[int, Array]) -> "Lanes":
+    def replace_leaves(self, moved: dict[int, Array]) -> "Tangents":
         leaves, tree = jax.tree.flatten(self.inputs)
-        return Lanes(
+        return Tangents(
             jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]), self.levels
         )
 
     def lift(self, function: Callable[..., Any], *operands: Any) -> Any:
-        """Apply `function(inputs, *operands)` to operands that have lanes; its results get lanes too."""
+        """Apply `function(inputs, *operands)` to operands with tangents; its results get them too."""
         if not self.levels:
             return jax.tree.map(lambda x: x[..., None], function(self.inputs, *value(operands)))
-        level, inner = self.levels[-1], Lanes(self.inputs, self.levels[:-1])
+        level, inner = self.levels[-1], Tangents(self.inputs, self.levels[:-1])
         split = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], 1 + count(level), inner.width), operands)
         leaves = jax.tree.leaves(self.inputs)
         primals = {i: leaves[i] for i in level}, jax.tree.map(lambda x: x[..., 0, :], split)
@@ -67,7 +67,7 @@ class Lanes:
         )
 
     def sizes(self, dtype: Any) -> Array:
-        """For each lane, how far its directions move the inputs, so that tolerances scale with them.
+        """For each column, how far its directions move the inputs, so that tolerances scale with them.
 
         An input is measured against its own size, or against 1 if it is smaller.
         """
@@ -88,5 +88,5 @@ class Lanes:
 
 
 def value(tree: Any) -> Any:
-    """Lane 0 of every leaf."""
+    """Column 0 of every leaf."""
     return jax.tree.map(lambda x: x[..., 0], tree)
