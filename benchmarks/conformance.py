@@ -1,6 +1,6 @@
 """Every case of the SBML and PEtab test suites, and every published problem, against its recorded result.
 
-It reads ../shared, and exits with 1 if a case fails. `fits` is not run unless it is named.
+It reads $JAXTAYLOR_DATA, and exits with 1 if a case fails. `fits` is not run unless it is named.
 """
 
 import sys
@@ -51,11 +51,11 @@ def checks(kind: str) -> dict[str, Callable[[], str]]:
     if kind == "sbml":
         cases = suites.sbml_cases().items()
         return {
-            x: partial(suites.check_sbml_case, suites.SHARED / "sbml" / x, required) for x, required in cases
+            x: partial(suites.check_sbml_case, suites.FOLDER / "sbml" / x, required) for x, required in cases
         }
     if kind == "petab":
         return {
-            x: partial(suites.check_petab_case, suites.SHARED / "petab/suite" / x)
+            x: partial(suites.check_petab_case, suites.FOLDER / "petab/suite" / x)
             for x in suites.petab_cases()
         }
     return {name: partial(check_problem, name) for name in suites.RECORDED_NLL if suites.problem_file(name)}

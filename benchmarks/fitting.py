@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import odeint
 from scipy.optimize import least_squares
-from support import measure
+from support import measure, reference_data
 
 import jaxtaylor as jt
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = reference_data.FOLDER / "data"
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Published SBML models beside libroadrunner: at rtol 1e-8, and at equal achieved error.
 
-It needs `libroadrunner` and ../shared/petab. Each model runs under the condition with the most
+It needs `libroadrunner` and $JAXTAYLOR_DATA/petab. Each model runs under the condition with the most
 measurements, and reports every species at 101 times.
 """
 
@@ -110,7 +110,7 @@ def main() -> None:
         __doc__, lambda parser: parser.add_argument("models", nargs="*", default=MODELS + NETWORKS)
     )
     if not all(map(problem_file, options.models)):
-        raise SystemExit("Skipped: these problems are not in ../shared/petab/problems.")
+        raise SystemExit("Skipped: these problems are not in $JAXTAYLOR_DATA/petab/problems.")
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)

@@ -127,7 +127,7 @@ def main() -> None:
 
     options = start(__doc__, configure)
     if not all(map(problem_file, options.problems)):
-        raise SystemExit("Skipped: these problems are not in ../shared/petab/problems.")
+        raise SystemExit("Skipped: these problems are not in $JAXTAYLOR_DATA/petab/problems.")
     jax.config.update("jax_enable_compilation_cache", False)
     logging.disable(logging.ERROR)
     warnings.simplefilter("ignore")

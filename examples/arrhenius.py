@@ -3,14 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxtaylor as jt
-
-jax.config.update("jax_enable_x64", True)
 
 GAS_CONSTANT = 8.314e-3  # kJ / (mol K)
 # Rates at a temperature within the range correlate far less with the energies than prefactors would.

@@ -14,8 +14,6 @@ from numpyro.infer import MCMC, NUTS, init_to_value  # type: ignore[import-untyp
 
 import jaxtaylor as jt
 
-jax.config.update("jax_enable_x64", True)
-
 
 def f(t: Any, y: Any, p: Any) -> Any:
     return {"gut": -p["ka"] * y["gut"], "body": p["ka"] * y["gut"] - p["ke"] * y["body"]}

@@ -9,8 +9,6 @@ from jax import Array
 
 import jaxtaylor as jt
 
-jax.config.update("jax_enable_x64", True)
-
 GRAVITY = 9.81
 State = dict[str, Array]
 

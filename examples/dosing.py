@@ -9,8 +9,6 @@ from jax import Array
 
 import jaxtaylor as jt
 
-jax.config.update("jax_enable_x64", True)
-
 Values = dict[str, Array]
 
 DOSE_TIMES = np.array([0.0, 12.0, 24.0, 36.0])  # hours

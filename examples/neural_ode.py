@@ -15,8 +15,6 @@ from jax import Array
 
 import jaxtaylor as jt
 
-jax.config.update("jax_enable_x64", True)
-
 Weights = dict[str, Array]
 
 STIFFNESS, WIDTH, EPOCHS = 1e4, 16, 300

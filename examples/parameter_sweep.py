@@ -2,15 +2,12 @@
 
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from jax import Array
 
 import jaxtaylor as jt
-
-jax.config.update("jax_enable_x64", True)
 
 ROBERTSON = jt.problems.rober()
 

@@ -2,12 +2,9 @@
 
 from pathlib import Path
 
-import jax
 import numpy as np
 
 import jaxtaylor as jt
-
-jax.config.update("jax_enable_x64", True)
 
 FOLDER = Path(__file__).parent / "receptor"
 

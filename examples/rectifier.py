@@ -10,8 +10,6 @@ from jax import Array
 
 import jaxtaylor as jt
 
-jax.config.update("jax_enable_x64", True)
-
 SOURCE_OHMS, LOAD_OHMS = 10.0, 1000.0
 
 

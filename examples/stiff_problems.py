@@ -9,8 +9,6 @@ import jax
 import jaxtaylor as jt
 from jaxtaylor.problems import hires, orego, pollu, rober, vdpol
 
-jax.config.update("jax_enable_x64", True)
-
 
 def report(problem: jt.problems.Problem) -> None:
     @jax.jit

@@ -92,6 +92,15 @@ class Solution(Outcome):
     event_count: Array | None
     _interpolant: Interpolant | None = field(repr=False)
 
+    @property
+    def steps(self) -> Array:
+        """The times at which the steps ended. It needs `dense=True`. Under `jit` it is padded with NaN."""
+        if self._interpolant is None:
+            raise ValueError(
+                "steps needs the interpolant: pass dense=True to solve. stats.steps counts them."
+            )
+        return self._interpolant.step_ends()
+
     def evaluate(self, t: Any) -> Any:
         """The state at a time, or at an array of times; NaN outside the part of the span that was solved.
 

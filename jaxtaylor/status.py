@@ -1,6 +1,7 @@
 """Why a solve stopped."""
 
 from enum import IntEnum
+from typing import Any
 
 
 class Status(IntEnum):
@@ -29,10 +30,33 @@ class Status(IntEnum):
     DRIFTING = 16
     BLOW_UP = 17
     UNSTABLE = 18
+    BAD_JACOBIAN = 19
+    BAD_THRESHOLD = 20
+    UNRESOLVED = 21
+    HIDDEN_JUMP = 22
+    UNDERFLOW = 23
+    OUT_OF_RANGE = 24
 
 
 # The codes of a solve in progress, and of one that must start again. No Solution ever holds them.
 RUNNING, RETRY = -1, -2
+
+
+def is_refused(status: Any) -> Any:
+    """Whether the input was bad, so that no step was tried."""
+    return (status >= int(Status.SINGULAR_MASS)) & (status <= int(Status.BAD_OPTION))
+
+
+def is_stall(status: Any) -> Any:
+    """Whether no length of step could go on."""
+    is_stuck = (status >= int(Status.STEP_TOO_SMALL)) & (status <= int(Status.STALLED))
+    return is_stuck | (status == int(Status.BAD_JACOBIAN))
+
+
+def broke_down(status: Any) -> Any:
+    """Whether the solve began, and failed for a reason that more steps would not cure."""
+    return (status > int(Status.MAX_STEPS)) & ~is_refused(status)
+
 
 _EXPLANATIONS = {
     Status.SUCCESS: "The solve reached t = {t}.",
@@ -53,12 +77,13 @@ _EXPLANATIONS = {
         "With fixed steps, take more steps or let the step size adapt; otherwise f may be singular there."
     ),
     Status.STALLED: (
-        "The solve stalled at t = {t}, where step after step is rejected. f probably switches back and "
-        "forth there, or the state is at the edge of its domain. Smooth the switch or use an event."
+        "The solve stalled at t = {t}, where step after step is rejected or ends at a switch. f probably "
+        "switches back and forth there, or rounds to very fine stairs, or the state is at the edge of its "
+        "domain. Smooth the switch or use an event."
     ),
     Status.ROUNDING_NOISE: (
         "Rounding noise in f hides the solution at t = {t}, so the tolerance cannot be met. "
-        "Use float64, loosen the tolerances, or rewrite f so that less cancels."
+        "Rewrite f so that less cancels and all of it is in float64, or loosen the tolerances."
     ),
     Status.ENDLESS_EVENTS: (
         "Events pile up without end at t = {t}. End the solve, or switch the model, once they are small."
@@ -93,6 +118,30 @@ _EXPLANATIONS = {
     Status.UNSTABLE: (
         "The flow rests at t = {t} on a state that is not stable, and nothing disturbs it. "
         "Start a little away from it, for example with a small seed in place of a zero."
+    ),
+    Status.BAD_JACOBIAN: (
+        "The Jacobian of f holds NaN or infinity at t = {t}, so the steps cannot grow. Look for a division "
+        "by zero, a logarithm of zero, or a jnp.where whose unused branch is not finite."
+    ),
+    Status.BAD_THRESHOLD: (
+        "A threshold in f, or the condition of an event, is NaN at t = {t}. Check the values in args. "
+        "For a time or a level that is never reached, use infinity."
+    ),
+    Status.UNRESOLVED: (
+        "f has a pulse or a front at t = {t} that is narrower than the spacing of floats. Write a sharp "
+        "change with jnp.where, which is followed exactly, or count time from nearer to it."
+    ),
+    Status.HIDDEN_JUMP: (
+        "f jumps at t = {t}, in a while_loop, a callback or the like, so derivatives cannot follow the jump. "
+        "Write it with jnp.where outside that operation, or declare it as a stop or an event."
+    ),
+    Status.UNDERFLOW: (
+        "A component has fallen below the smallest float, and at t = {t} it would grow again. "
+        "Solve for its logarithm, or let it die out by an event that sets it to zero."
+    ),
+    Status.OUT_OF_RANGE: (
+        "The solve reached t = {t}, but its results are too large or too small for float32. "
+        "Change their unit, or ask for float64: jax.config.update('jax_enable_x64', True)."
     ),
 }
 

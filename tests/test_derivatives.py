@@ -192,6 +192,17 @@ def test_the_gradient_of_an_output_not_reached_is_nan(padding):
 
 
 @both_routes
+@pytest.mark.filterwarnings("ignore::jaxtaylor.SolveWarning")
+def test_a_squared_loss_of_a_failed_solve_has_a_nan_gradient(padding):
+    def loss(x, _, last):
+        sol = jt.solve(lambda t, y, x: x[0] * y**2, 1.0, [0.0, 0.5, 2.0], x)
+        return jnp.sum((sol.y_end if last else sol.ys - 1) ** 2)
+
+    for last in (False, True):
+        assert np.isnan(gradient(lambda x, n, last=last: loss(x, n, last), [1.0], padding)[0])
+
+
+@both_routes
 def test_a_hundred_thousand_steps(padding):
     def loss(x, _, dtmax):
         f = lambda t, y, x: jnp.stack([x[0] * y[1], -x[0] * y[0]])
@@ -311,3 +322,14 @@ def test_a_fit_gets_values_and_derivatives_from_one_loop(states, directions, loo
     assert success and names.count("jaxtaylor_solve") == loops
     np.testing.assert_allclose(values, np.exp(-rates), rtol=1e-6)
     np.testing.assert_allclose(slopes, -seeds * np.exp(-rates), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_derivative_survives_a_relaxation_jump_where_steps_cannot_slide():
+    def end(mu, hide, **options):
+        f = lambda t, y, _: jnp.array([y[1], mu * ((1 - y[0] ** 2) * y[1] - y[0])]) + 0 * hide(y)
+        return jt.solve(f, [2.0, 0.0], [0, 2], **options).y_end[0]
+
+    tight = jax.jit(lambda mu: end(mu, lambda y: y, rtol=1e-12))
+    slope = float(tight(1.02e6) - tight(0.98e6)) / 0.04e6
+    assert jax.jacfwd(end)(1e6, jax.lax.stop_gradient) == pytest.approx(slope, rel=1e-2, abs=0)

@@ -136,3 +136,9 @@ def test_a_discontinuous_condition():
         lambda t, y, _: -y, 1.0, [0, 5], events=jt.Event(lambda t, y, _: jnp.where(y < 0.5, -1.0, 1.0))
     )
     assert sol.t_end == pytest.approx(np.log(2), rel=1e-6)
+
+
+def test_a_condition_that_a_switch_makes_jump_fires_each_time():
+    daily = jt.Event(lambda t, given, _: jnp.floor(t / 24) - given - 0.5, 1, lambda t, given, _: given + 1)
+    sol = jt.solve(lambda t, y, _: 0.0, 0.0, [0.0, 250.0], events=daily)
+    np.testing.assert_allclose(sol.event_times[: sol.event_count], 24 * np.arange(1, 11))

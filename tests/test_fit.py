@@ -185,6 +185,7 @@ def test_a_lag_time_in_float32():
             t0=0,
             stops=lambda lag: lag,
             at_stop=lambda i, t, y, lag: y + 1,
+            dtype=np.float32,
         )
     best = minimize_scalar(lambda lag: np.sum((profile(lag) - data) ** 2), bounds=(1.0, 1.25))
     assert res.success and res.params.dtype == np.float32

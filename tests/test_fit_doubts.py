@@ -88,8 +88,8 @@ def test_a_dose_before_the_default_t0_warns_and_tiny_doses_are_right():
 
 
 @pytest.mark.slow
-def test_a_solve_that_passed_a_staircase_blindly_is_reported():
-    with pytest.warns(jt.SolveWarning, match="too fine"):
+def test_a_staircase_too_fine_to_follow_is_reported():
+    with pytest.warns(jt.SolveWarning, match="very fine stairs"):
         jt.fit(lambda t, y, k: k * jnp.round(t, 8), 0.0, [0, 5, 10], [0, 25, 100], 1.0, method=METHOD)
 
 

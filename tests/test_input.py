@@ -35,6 +35,9 @@ MISTAKES = [
     ({"f": lambda t, y, args: (y[0],), "y0": (1.0, 2.0)}, ValueError, "structure"),
     ({"f": lambda t, y, args: None}, TypeError, "returned None"),
     ({"f": lambda t, y, args: 1j * y}, TypeError, "Make y0 complex"),
+    ({"f": lambda y, t, args: -y}, TypeError, "time first"),
+    ({"f": lambda c, time, k: -c}, TypeError, "time first"),
+    ({"events": jt.Event(lambda y, t, args: y[0])}, TypeError, "time first"),
     ({"f": lambda t, y: y}, TypeError, r"f\(t, y, args\)"),
     ({"f": lambda t, y, args: np.sin(np.asarray(y))}, TypeError, "jax.numpy"),
     ({"method": "Radau"}, TypeError, "method"),
@@ -50,6 +53,8 @@ MISTAKES = [
     ({"events": lambda t, y, args: y[0]}, TypeError, "jt.Event"),
     ({"events": jt.Event(lambda t, y, args: y[0] > 0)}, ValueError, "crosses zero"),
     ({"events": jt.Event(lambda t, y, args: y)}, ValueError, "one real number"),
+    ({"dtype": jnp.float16}, ValueError, "dtype"),
+    ({"y0": {"x": 1.0, "a": 0.0}, "f": lambda t, y, args: y, "mass": [1, 0]}, ValueError, "sorts the keys"),
     ({"mass": np.eye(3)}, ValueError, "mass"),
     ({"mass": [1, 0], "method": jt.AET(4)}, ValueError, "singular"),
     ({"mass": np.ones((2, 2)), "method": jt.AIT(2, newton="schur")}, ValueError, "singular"),
@@ -67,7 +72,7 @@ def test_a_mistake_in_the_call_names_its_cause(changes, error, words):
 
 def test_times_that_float32_would_merge_are_refused():
     with jax.enable_x64(False), pytest.raises(ValueError, match="cannot tell the times"):
-        jt.solve(decay, 1.0, 1e9 + np.arange(3.0))
+        jt.solve(decay, 1.0, 1e9 + np.arange(3.0), dtype=jnp.float32)
 
 
 def test_a_mistake_in_a_traced_value_is_a_status():
@@ -137,6 +142,3 @@ def test_habits_from_scipy_get_our_spelling():
     for name, cure in {"t_eval": "third argument, ts", "max_step": "dtmax", "rtoll": "mean rtol"}.items():
         with pytest.raises(TypeError, match=cure):
             jt.solve(decay, 1.0, [0, 1], 1.0, **{name: 1.0})
-    with pytest.warns(UserWarning, match="time first") as seen:
-        jax.eval_shape(lambda: jt.solve(lambda y, t, k: -k * y, 1.0, [0, 1], 1.0))
-    assert seen[0].filename == __file__

@@ -200,3 +200,9 @@ def test_a_large_sparse_mass_must_show_how_it_is_singular():
     mass = scipy.sparse.block_diag([np.ones((2, 2))] * 1500)
     with pytest.raises(ValueError, match="empty row"):
         jt.solve(lambda t, y, _: -y, np.ones(3000), [0, 1], mass=mass)
+
+
+def test_a_diagonal_mass_like_the_state():
+    f = lambda t, y, _: {"x": -y["a"], "a": 2 * y["x"] - y["a"]}
+    sol = jt.solve(f, {"x": 1.0, "a": 0.0}, [0, 1], mass={"x": 4, "a": 0})
+    np.testing.assert_allclose([sol.y_end["x"], sol.y_end["a"]], np.exp(-0.5) * np.array([1, 2]), rtol=1e-6)

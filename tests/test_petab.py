@@ -219,14 +219,14 @@ def test_written_names_stay_text_in_a_spreadsheet():
 @pytest.mark.parametrize("case", ["v2/0030", "v1/0020"])
 def test_a_spread_of_the_petab_test_suite(case):
     if case not in suites.petab_cases():
-        pytest.skip("the PEtab test suite is not in ../shared/petab")
-    assert suites.check_petab_case(suites.SHARED / "petab/suite" / case) == "passed"
+        pytest.skip("the PEtab test suite is not in $JAXTAYLOR_DATA/petab")
+    assert suites.check_petab_case(suites.FOLDER / "petab/suite" / case) == "passed"
 
 
 @pytest.mark.slow
 def test_a_published_problem_gives_its_recorded_likelihood_and_the_gradient_of_that():
     if not (path := suites.problem_file("Boehm")):
-        pytest.skip("the published problems are not in ../shared/petab")
+        pytest.skip("the published problems are not in $JAXTAYLOR_DATA/petab")
     study = jt.read_petab(path)
     assert study.nll(study.start) == pytest.approx(suites.RECORDED_NLL["Boehm"], rel=1e-6)
     point = {name: 1.1 * x for name, x in study.start.items()}

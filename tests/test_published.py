@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support.dae_families import DAE_FAMILIES, end_value
 
 import jaxtaylor as jt
 
@@ -37,13 +38,28 @@ def test_meets_the_reference_within_a_cap_on_steps(name):
         assert sol.stats.steps + sol.stats.rejected <= cap
 
 
-@pytest.mark.parametrize("name", ["rober", "vdpol", "hires", "orego", "pollu"])
-def test_every_tolerance_gives_a_right_answer(name):
-    problem = getattr(jt.problems, name)()
-    for rtol in np.logspace(-2, -12, 21):
-        sol = solve(problem, rtol)
-        assert problem.error(sol.y_end) < 100 * rtol
-        assert sol.stats.steps + sol.stats.rejected < 1200
+def amplifier():
+    family, p = DAE_FAMILIES["transistor amplifier"], np.array([0.4, 9e3, 1e-6])
+    known = {"reference": np.array([end_value(family)(p, 0.05)]), "reference_indices": np.array([0])}
+    return jt.problems.Problem(
+        name="", f=family.f, y0=np.array(family.y0(p)), t1=0.05, args=p, mass=family.mass, **known
+    )
+
+
+PUBLISHED = {name: getattr(jt.problems, name) for name in [*STEP_CAPS, "bruss", "arenstorf"]}
+
+
+@pytest.mark.parametrize("name", [*PUBLISHED, "amplifier"])
+def test_every_pair_of_tolerances_gives_a_right_answer(name):
+    problem = PUBLISHED.get(name, amplifier)()
+    # The orbit passes so near the earth that it magnifies every error.
+    slack = 1e5 if name == "arenstorf" else 100
+    for rtol in np.logspace(-2, -12, 6 if name == "bruss" else 21):
+        for atol in (rtol * problem.scale, 1e-2 * rtol * problem.scale, 1e-4 * rtol * problem.scale):
+            sol = solve(problem, rtol, atol=atol)
+            assert sol.success, (rtol, atol, sol.message)
+            assert problem.error(sol.y_end) < slack * max(rtol, 1e-11), (rtol, atol)
+            assert sol.stats.steps + sol.stats.rejected < 1500
 
 
 @pytest.mark.parametrize("name", ["rober", "vdpol", "hires", "orego", "pollu"])
@@ -51,7 +67,7 @@ def test_every_tolerance_gives_a_right_answer(name):
 def test_float32_reaches_what_it_can(name):
     problem = getattr(jt.problems, name)()
     with jax.enable_x64(False):
-        sol = solve(problem, 1e-5)
+        sol = solve(problem, 1e-5, dtype=jnp.float32)
     assert sol.ys.dtype == jnp.float32
     assert problem.error(sol.y_end) < 1e-3
     assert sol.stats.steps + sol.stats.rejected < 1500

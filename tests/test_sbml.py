@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sbml_writer import write_sbml
 from scipy.linalg import expm
-from support.suites import SHARED, check_sbml_case, sbml_cases
+from support.suites import FOLDER, check_sbml_case, sbml_cases
 
 import jaxtaylor as jt
 from jaxtaylor.formats import programs
@@ -160,6 +160,12 @@ def test_an_event_that_resizes_a_compartment_keeps_the_amounts(read):
         species={"assigned": 2.0, "idle": 2.0, "ruled": 2.0}, size=0.5, rates={"ruled": "1"}, events=events
     )
     assert at_start(model, model.species) == pytest.approx({"assigned": 0.5, "idle": 5, "ruled": 5})
+
+
+@pytest.mark.slow
+def test_a_trigger_that_counts_days_fires_on_each(read):
+    model = read(parameters={"given": 0.0}, events=[("floor(time / 24) > given", {"given": "given + 1"})])
+    assert model.values(model.solve([0.0, 250.0]), ["given"])["given"][-1] == pytest.approx(10)
 
 
 @pytest.mark.slow
@@ -322,5 +328,5 @@ def test_importing_the_package_needs_none_of_the_extras():
 @pytest.mark.parametrize("case", ["00150", "00990", "00870", "01170", "01460", "01510", "01650"])
 def test_a_spread_of_the_sbml_test_suite(case):
     if not (cases := sbml_cases()):
-        pytest.skip("the SBML test suite is not in ../shared/sbml")
-    assert check_sbml_case(SHARED / "sbml" / case, cases[case]) == ("passed" if cases[case] else "refused")
+        pytest.skip("the SBML test suite is not in $JAXTAYLOR_DATA/sbml")
+    assert check_sbml_case(FOLDER / "sbml" / case, cases[case]) == ("passed" if cases[case] else "refused")

@@ -49,6 +49,18 @@ def test_a_narrow_pulse_is_seen_in_value_and_derivative(time, width):
     np.testing.assert_allclose(slopes, areas, rtol=1e-4 / width)
 
 
+@pytest.mark.slow
+def test_the_small_derivative_that_is_left_after_a_narrow_pulse():
+    def end(time, width):
+        f = lambda t, y, _: jnp.exp(-(((t - time) / width) ** 2)) / (width * np.sqrt(np.pi)) - 1e-3 * y
+        return jt.solve(f, 0.0, [0.0, 100.0]).y_end
+
+    times, widths = np.random.default_rng(0).uniform([1, 1e-5], [90, 1e-4], (30, 2)).T
+    np.testing.assert_allclose(
+        jax.vmap(jax.grad(end))(times, widths), 1e-3 * np.exp(1e-3 * (times - 100)), rtol=2e-2
+    )
+
+
 def test_a_pulse_into_an_empty_state_and_a_fast_stimulus_at_the_start():
     def f(t, y, _):
         stimulus = 4000 * jnp.exp(-t / 2.5e-6) * (1 - jnp.exp(-t / 5e-6))
@@ -82,12 +94,16 @@ def test_steep_fronts_have_a_gradient_in_their_time():
     np.testing.assert_allclose(jax.jacrev(end)(20.0), -0.01 * np.exp(-0.2), rtol=1e-4)
 
 
-def test_a_front_steeper_than_the_floats_is_reported_with_its_derivative():
-    def end(day):
-        return jt.solve(lambda t, y, _: jnp.tanh(1e30 * (t - day)), 0.0, [0.0, 3.0]).y_end
-
-    with pytest.warns(jt.SolveWarning, match="too fine"):
-        assert jax.value_and_grad(end)(1.1)[0] == pytest.approx(0.8, rel=1e-5)
+@pytest.mark.parametrize(
+    "shape", [lambda x: jnp.exp(-(x**2)), jnp.tanh, lambda x: 1 / (1 + x**2)], ids=["pulse", "front", "peak"]
+)
+def test_a_feature_narrower_than_the_floats_is_a_failure(shape):
+    solve = jax.jit(
+        lambda width: jt.solve(lambda t, y, _: shape((t - 1e9 - 0.5) / width), 0.0, [1e9, 1e9 + 1])
+    )
+    assert solve(1e-2).success
+    sol = solve(1e-9)
+    assert sol.status == jt.Status.UNRESOLVED and sol.t_end == pytest.approx(1e9 + 0.5, abs=1e-5)
 
 
 def monod(t, y, half):
@@ -175,7 +191,7 @@ def binding(t, y, unit):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_default_atol_follows_the_unit_of_each_component(dtype):
     for unit, other in [(1e-9, 0), (1e-3, 1), (1e-12, 1e-9)] + [(1e-12, 1)] * (dtype is np.float64):
-        sol = jt.solve(binding, np.array([unit, 5 * unit, 0, other], dtype), [0, 5000], unit)
+        sol = jt.solve(binding, np.array([unit, 5 * unit, 0, other], dtype), [0, 5000], unit, dtype=dtype)
         # The first value is SciPy's, with atol 1e-20.
         np.testing.assert_allclose(sol.y_end[::2] / unit, [1.840215e-2, 100 * np.sin(50)], rtol=5e-3)
 

@@ -204,8 +204,10 @@ def test_complex_states_holomorphic_or_not():
 
 
 def test_float32_is_kept_and_an_impossible_tolerance_warns():
-    with pytest.warns(RuntimeWarning, match="float64"):
-        sol = jt.solve(decay, np.float32(1), 1e9 + np.array([0, 1.0]), 1.0, rtol=1e-12, atol=1e-14)
+    with pytest.warns(RuntimeWarning, match="beyond float32"):
+        sol = jt.solve(
+            decay, np.float32(1), 1e9 + np.array([0, 1.0]), 1.0, rtol=1e-12, atol=1e-14, dtype=np.float32
+        )
     assert sol.ys.dtype == np.float32
     assert sol.y_end == pytest.approx(np.exp(-1), rel=2e-6)
     assert attempts(sol) < 50
@@ -290,3 +292,10 @@ def test_progress_bar_appears_only_when_asked_for(capsys):
     jax.effects_barrier()
     assert "100%" in capsys.readouterr().err
     assert "callback" not in jax.jit(lambda k: jt.solve(decay, 1.0, [0.0, 1.0], k)).lower(1.0).as_text()
+
+
+def test_a_dense_solution_lists_its_steps():
+    sol = jt.solve(decay, 1.0, [0.0, 1.0], 1.0, steps=4, dense=True)
+    np.testing.assert_allclose(sol.steps, [0.25, 0.5, 0.75, 1])
+    with pytest.raises(ValueError, match="dense=True"):
+        _ = jt.solve(decay, 1.0, [0.0, 1.0], 1.0, steps=4).steps

@@ -191,9 +191,11 @@ def test_a_large_system_is_judged_without_its_eigenvalues():
 @pytest.mark.slow
 def test_an_eager_call_in_float32_warns_of_a_failure():
     f = lambda t, y, k: 1 - k * y
-    np.testing.assert_allclose(jt.steady_state(f, np.float32(0), 4.0).y_end, 0.25, rtol=1e-5)
+    np.testing.assert_allclose(
+        jt.steady_state(f, np.float32(0), 4.0, dtype=np.float32).y_end, 0.25, rtol=1e-5
+    )
     with pytest.warns(jt.SolveWarning, match="without bound"):
-        assert jt.steady_state(f, np.float32(0), -4.0).status == Status.BLOW_UP
+        assert jt.steady_state(f, np.float32(0), -4.0, dtype=np.float32).status == Status.BLOW_UP
 
 
 @pytest.mark.parametrize(
@@ -208,3 +210,22 @@ def test_an_eager_call_in_float32_warns_of_a_failure():
 def test_mistakes_in_the_call_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         jt.steady_state(lambda t, y, _: -y, 1.0, **options)
+
+
+def test_catalysts_with_rates_fifteen_decades_apart_settle():
+    def surface(t, y, k):
+        free, bound, product, poisoned = y
+        rates = k[0] * free - k[1] * bound, k[2] * bound, k[3] * product, k[4] * bound - k[5] * poisoned
+        return [rates[2] - rates[0], rates[0] - rates[1] - rates[3], rates[1] - rates[2], rates[3]]
+
+    settle = jax.jit(lambda k: jt.steady_state(surface, [1.0, 0, 0, 0], k))
+    for k in 10 ** np.random.default_rng(0).uniform([3, 3, 0, 0, -3, -3], [9, 9, 8, 8, -1, -1], (100, 6)):
+        shares, sol = np.array([(k[1] + k[2]) / k[0], 1, k[2] / k[3], k[4] / k[5]]), settle(k)
+        assert sol.success
+        np.testing.assert_allclose(sol.y_end, shares / shares.sum(), rtol=1e-3, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_an_input_that_comes_long_after_rest_is_waited_for():
+    f = lambda t, y, _: y * (y - 0.5) * (1 - y) + jnp.where((t > 1e6) & (t < 1e6 + 1), 1.0, 0.0)
+    assert jt.steady_state(f, 0.1).y_end == pytest.approx(1)

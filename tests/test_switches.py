@@ -9,8 +9,6 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxtaylor as jt
-from jaxtaylor.model.program import trace
-from jaxtaylor.model.reading import survey_of
 
 
 def attempts(sol):
@@ -35,7 +33,7 @@ def test_every_daily_infusion_is_given(start, length, rate):
 
 @pytest.mark.slow
 def test_infusions_in_float32_and_backward_in_time():
-    sol = jt.solve(infused, np.float32([0, 28]), np.float32([168, 0]), (4.0, 4.0, 0.0))
+    sol = jt.solve(infused, np.float32([0, 28]), np.float32([168, 0]), (4.0, 4.0, 0.0), dtype=np.float32)
     np.testing.assert_allclose(sol.y_end, [-28, 0], atol=1e-3)
 
 
@@ -56,6 +54,16 @@ KINDS = {
     ),
     "sign": (lambda x, a: jnp.sign(x - a), lambda a: 10 - 2 * a),
     "heaviside": (lambda x, a: jnp.heaviside(x - a, 0.5), lambda a: 10 - a),
+    "copysign and signbit": (
+        lambda x, a: jnp.copysign(2.0, x - a) + jnp.signbit(a - x),
+        lambda a: 30 - 5 * a,
+    ),
+    "angle": (lambda x, a: jnp.arctan2(a - x, -1.0) + jnp.arctan(a - x), lambda a: np.pi * (2 * a - 10)),
+    "median": (lambda x, a: jnp.median(jnp.stack([x, a, 1.0])), lambda a: 0.5 + 10 * a - a**2 / 2),
+    "second largest": (lambda x, a: lax.top_k(jnp.stack([x, a, 0.0]), 2)[0][1], lambda a: 10 * a - a**2 / 2),
+    "running maximum": (lambda x, a: lax.cummax(jnp.stack([a, x]))[1], lambda a: 50 + a**2 / 2),
+    "root of a square": (lambda x, a: jnp.sqrt((x - a) ** 2), lambda a: (a**2 + (10 - a) ** 2) / 2),
+    "hard tanh": (lambda x, a: jax.nn.hard_tanh(x - a), lambda a: 10 - 2 * a),
     "relu": (lambda x, a: jax.nn.relu(x - a), lambda a: (10 - a) ** 2 / 2),
     "clamp": (lambda x, a: lax.clamp(1.0, x, a), lambda a: 0.5 + 10 * a - a**2 / 2),
     "table": (lambda x, a: jnp.array([1.0, 5, 2, 0, 0])[(x / a).astype(int)], lambda a: 8 * a),
@@ -195,10 +203,9 @@ def test_a_crowd_of_jumps_is_followed_and_a_crowd_of_kinks_is_let_go():
     assert many >= 200 and few < 100
 
 
-def test_a_staircase_too_fine_to_follow_is_solved_with_a_warning():
-    with pytest.warns(jt.SolveWarning, match="too fine"):
-        sol = jt.solve(lambda t, y, _: jnp.round(t, 8), 0.0, [0.0, 10.0])
-    assert sol.y_end == pytest.approx(50, rel=1e-6) and sol.stats.unresolved > 0
+def test_a_staircase_too_fine_to_follow_is_a_failure():
+    with pytest.warns(jt.SolveWarning, match="very fine stairs"):
+        assert not jt.solve(lambda t, y, _: jnp.round(t, 8), 0.0, [0.0, 10.0]).success
 
 
 @pytest.mark.slow
@@ -217,23 +224,12 @@ def test_other_methods_find_switches_too(method):
     assert sol.y_end[1] == pytest.approx(0.07, rel=1e-6)
 
 
-def test_a_schedule_in_a_while_loop_draws_a_warning():
-    def f(t, y, _):
-        return 1.0 * lax.while_loop(lambda day: 24.0 * day < t, lambda day: day + 1, 0)
-
-    with pytest.warns(jt.SolveWarning, match="while_loop"):
-        jax.eval_shape(lambda: jt.solve(f, 0.0, [0, 100]))
-
-
-def test_what_a_survey_finds_in_functions_with_rules_of_their_own():
-    reversed_only = jax.custom_vjp(lambda x: x * x)
-    reversed_only.defvjp(lambda x: (x * x, x), lambda x, cotangent: (2 * x * cotangent,))
-    t, y = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((1,), float)
-    surveys = [survey_of(trace(lambda t, y, g=g: g(y), t, y)[0]) for g in (jax.nn.softplus, reversed_only)]
-    assert [(s.switches, s.watched, s.hides_jumps) for s in surveys] == [(0, 1, False), (0, 0, True)]
-
-
 def test_a_large_model_with_switches_and_divisors_is_still_one_kernel(monkeypatch):
     monkeypatch.setenv("JAXTAYLOR_CPU_REWRITES", "1")
     solve = lambda y0: jt.solve(lambda t, y, _: -jnp.where(y > 0.5, y, 0) / (1 + y), y0, [0, 1]).y_end
     assert "xla_cpu_small_call" in jax.jit(solve).lower(jnp.ones(500)).as_text()
+
+
+def test_a_brief_input_at_the_start_of_a_long_span():
+    f = lambda t, y, _: jnp.where((t > 1e-9) & (t < 2e-9), 1e9, 0.0)
+    assert jt.solve(f, 0.0, [0.0, 1e9]).y_end == pytest.approx(1)

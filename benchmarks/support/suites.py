@@ -9,14 +9,13 @@ import pandas as pd
 import yaml
 
 import jaxtaylor as jt
-
-SHARED = Path(__file__).parents[3] / "shared"
+from support.reference_data import FOLDER
 
 # What an optional SBML case may be refused for.
 OPTIONAL_FEATURES = ("delay", "algebraic rule", "fast reaction", "priority")
 
 
-def sbml_cases(folder: Path = SHARED / "sbml") -> dict[str, bool]:
+def sbml_cases(folder: Path = FOLDER / "sbml") -> dict[str, bool]:
     """Whether each case is required."""
     if not folder.is_dir():
         return {}
@@ -50,7 +49,7 @@ def check_sbml_case(folder: Path, required: bool = True) -> str:
     return "passed"
 
 
-def petab_cases(folder: Path = SHARED / "petab/suite") -> list[str]:
+def petab_cases(folder: Path = FOLDER / "petab/suite") -> list[str]:
     return sorted(f"{case.parent.name}/{case.name}" for case in folder.glob("v*/[0-9]*"))
 
 
@@ -91,7 +90,7 @@ RECORDED_NLL = {
 }
 
 
-def problem_file(name: str, folder: Path = SHARED / "petab/problems") -> Path | None:
+def problem_file(name: str, folder: Path = FOLDER / "petab/problems") -> Path | None:
     return next(folder.glob(f"{name}_*/{name}_*.yaml"), None)
 
 

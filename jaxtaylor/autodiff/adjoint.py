@@ -20,6 +20,7 @@ from jaxtaylor.loop.advance import point_after
 from jaxtaylor.loop.record import Values, event_time, final_outputs, final_values, output_fraction
 from jaxtaylor.loop.run import first_point
 from jaxtaylor.methods.weights import shift_matrix
+from jaxtaylor.status import Status
 from jaxtaylor.stepping.context import Context
 from jaxtaylor.stepping.corrector import Corrector
 from jaxtaylor.stepping.state import FIRST_EVENT, STEP, Point, State
@@ -54,6 +55,7 @@ def pull_back(
     moved: Leaves,
     cotangents: Values,
     recorded: tuple[Tape, Packed] | None,
+    in_batch: bool,
 ) -> Leaves:
     """The cotangents of the inputs in `moved`, given those of the results, which have tangents.
 
@@ -93,20 +95,34 @@ def pull_back(
     )
     store, sweep, _ = lax.while_loop(lambda carry: carry[0].segment >= 0, sweep_segment, carry)
     total = _add(sweep.inputs, pull_start((sweep.point, sweep.output_sensitivities))[0])
-    return _with_missing_results(context, store.final.unpack(), cotangents, total)
+    reads = _reads(context, store.final.unpack(), cotangents)
+    return jax.tree.map(lambda x: as_far_as_reached(x, reads, in_batch), total)
 
 
-def _with_missing_results(context: Context, final: State, cotangents: Values, total: Leaves) -> Leaves:
-    """NaN if the loss uses a result that was not reached, and exactly zero if it uses none at all."""
+def _reads(context: Context, final: State, cotangents: Values) -> list[tuple[Array, Array]]:
     reached = (jnp.arange(len(cotangents.ys)) < final.next_output) | final_outputs(context, final)
-    parts = [(cotangents.ys, reached[:, None, None]), (cotangents.y_end, True), (cotangents.t_end, True)]
-    if final.watch is not None:
-        parts.append(
-            (cotangents.event_times, (jnp.arange(len(cotangents.event_times)) < final.watch.firings)[:, None])
-        )
-    misused = jnp.stack([(~jnp.asarray(there) & (abs(x) > 0)).any() for x, there in parts]).any()
-    used = jnp.stack([(there & (x != 0)).any() for x, there in parts]).any()
-    return jax.tree.map(lambda x: jnp.where(misused, jnp.nan, jnp.where(used, x, 0)), total)
+    has_ended = final.status <= Status.EVENT
+    reads = [
+        (cotangents.ys, reached[:, None, None]),
+        (cotangents.y_end, has_ended),
+        (cotangents.t_end, has_ended),
+    ]
+    if cotangents.event_times is not None:
+        fired = jnp.arange(len(cotangents.event_times)) < final.monitors.events.firings
+        reads.append((cotangents.event_times, fired[:, None]))
+    return reads
+
+
+def as_far_as_reached(gradient: Array, reads: list[tuple[Array, Array]], in_batch: bool) -> Array:
+    """NaN if the loss reads a result that was not reached, and exactly zero if it reads none at all.
+
+    `reads` pairs cotangents with where their results were reached. A loss that masks a failed member of a
+    batch after some arithmetic sends back 0 × NaN. So there NaN counts as masked, if nothing else is read.
+    """
+    misused = jnp.stack([(~there & (abs(x) > 0 if in_batch else x != 0)).any() for x, there in reads]).any()
+    used = jnp.stack([(there & (x != 0)).any() for x, there in reads]).any()
+    has_nan = jnp.stack([jnp.isnan(x).any() for x, _ in reads]).any()
+    return jnp.where(misused | (used & has_nan), jnp.nan, jnp.where(used, gradient, 0))
 
 
 def _seed(context: Context, moved: Leaves, final: State, point: Point, cotangents: Values) -> Sweep:

@@ -9,7 +9,6 @@ left open. Transposing it opens another slot, and differentiating it adds one.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import prod
 from typing import Any
 
 import jax
@@ -18,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxtaylor.autodiff import tape
-from jaxtaylor.autodiff.adjoint import pull_back
+from jaxtaylor.autodiff.adjoint import as_far_as_reached, pull_back
 from jaxtaylor.autodiff.demands import make_context
 from jaxtaylor.base.arrays import in_chunks
 from jaxtaylor.base.packing import pack
@@ -175,6 +174,7 @@ class Derivative:
     slots: tuple[Slot, ...]
     open: int
     source: Solve | None = None  # first derivatives only
+    in_batch: bool = False  # the cotangents are those of a loss over a batch, which may mask this member
 
     @property
     def effects(self) -> frozenset[Any]:
@@ -210,7 +210,7 @@ class Derivative:
         if self.source is not None and self.is_product:
             if self.open == OUTPUT:
                 return _push(problem, residual, self.source.moving, filled[1], wanted)
-            return _pull(problem, residual, self.source.moving, filled[OUTPUT], wanted)
+            return self._pull(residual, self.source.moving, filled[OUTPUT])
 
         spec = replace(problem.spec, progress=False, kept_steps=0)
         order = sorted(filled.keys() - {OUTPUT}, key=lambda s: s != stacked)
@@ -231,7 +231,7 @@ class Derivative:
 
         def pull(derivatives: Values) -> list[Array]:
             jacobian = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), derivatives)
-            return _pull(problem, jacobian, wanted, filled[OUTPUT], wanted)
+            return self._pull(jacobian, wanted, filled[OUTPUT])
 
         return pull(derivatives) if stacked is None else jax.vmap(pull)(derivatives)
 
@@ -265,8 +265,17 @@ class Derivative:
             {i: leaves[i] for i in wanted},
             jax.tree.unflatten(tree, in_top_column),
             recorded,
+            self.in_batch,
         )
         return [pulled[i] for i in wanted]
+
+    def _pull(self, jacobian: Values, columns: Slot, cotangents: dict[int, Array]) -> list[Array]:
+        """Cotangents times the Jacobian, which is NaN for results that were not reached."""
+        blocks = [(jax.tree.leaves(jacobian)[i], x[..., None]) for i, x in cotangents.items()]
+        total = sum(jnp.where(x == 0, 0, block * x).reshape(x.size, -1).sum(0) for block, x in blocks)
+        reads = [(x, ~jnp.isnan(block).all(-1, keepdims=True)) for block, x in blocks]
+        parts = self.problem.split(as_far_as_reached(jnp.asarray(total), reads, self.in_batch), columns)
+        return [parts[i] for i in self.slots[self.open]]
 
 
 @dataclass(frozen=True)
@@ -313,20 +322,3 @@ def _push(
     flat = jnp.concatenate([jnp.ravel(tangents.get(i, jnp.zeros(problem.leaves[i].shape))) for i in columns])
     blocks = [jax.tree.leaves(jacobian)[i] for i in wanted]
     return [jnp.where(flat == 0, 0, block * flat.astype(block.dtype)).sum(-1) for block in blocks]
-
-
-def _pull(
-    problem: Problem, jacobian: Values, columns: Slot, cotangents: dict[int, Array], wanted: Slot
-) -> list[Array]:
-    """Cotangents times the Jacobian, which is NaN for results that were not reached.
-
-    A loss that masks such a result still sends back 0 × NaN. So NaN counts as masked there too,
-    and one failed member of a batch cannot spoil the gradient of the others.
-    """
-    total: Any = 0
-    for i, cotangent in cotangents.items():
-        block, weight = jax.tree.leaves(jacobian)[i], cotangent[..., None]
-        masked = (weight == 0) | (jnp.isnan(weight) & jnp.isnan(block).all(-1, keepdims=True))
-        total += jnp.where(masked, 0, block * weight).reshape(prod(cotangent.shape), -1).sum(0)
-    parts = problem.split(total, columns)
-    return [parts[i] for i in wanted]

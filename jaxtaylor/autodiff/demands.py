@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtaylor.base.arrays import perturbation
+from jaxtaylor.base.floats import MANY_ULPS
 from jaxtaylor.base.platform import Platform
 from jaxtaylor.base.tangents import Tangents
-from jaxtaylor.stepping.context import Context, Demands, surveyed
+from jaxtaylor.stepping.context import Context, Demands
 from jaxtaylor.stepping.solver import shifted_solver
 from jaxtaylor.stepping.spec import Spec
 from jaxtaylor.stepping.state import Move, Point
@@ -28,8 +29,9 @@ FAST = 100.0
 # The steps return to fixed times at this rate, relative to the time elapsed.
 RETURN_RATE = 30.0
 
-# Steps that cannot slide tighten their tolerance instead, down to this many rounding units.
-TIGHTEST_UNITS = 1e3
+# They take up a shift in full once a step changes the state by this share. In a far shorter step that
+# would give its length a huge derivative, which amplifies rounding.
+FULL_SHIFT = 1e-5
 
 
 def make_context(
@@ -42,14 +44,16 @@ def make_context(
     moving = {*reverse_in, *(position for level in tangents.levels for position in level)}
     demands = Demands()
     if moving:
-        slide = spec.adaptive and not surveyed(spec).hides_jumps
+        order = len(tangents.levels) + bool(reverse_in) - probed
+        analysis = spec.hybrid(every_corner=order > 1).analysis
+        slide = spec.adaptive and not analysis.misleads
         demands = _Derivatives(
-            order=len(tangents.levels) + bool(reverse_in) - probed,
+            order=order,
             is_reversed=bool(reverse_in) and not probed,
             times_move=bool(
                 moving & tangents.inputs.positions("t0", "t1", "ts", "stops")
                 or spec.model.events
-                or surveyed(spec).switches
+                or analysis.switches
             ),
             steps_slide=slide,
             # The sweep samples f at the result. One more correction could carry a node across a jump.
@@ -73,7 +77,10 @@ class _Derivatives(Demands):
         assert point.t_sensitivity is not None
         motion, size, speed = _motion(context, move, point)
         # The shift in time that takes the most out of the state's derivative, by least squares.
-        weights = lax.stop_gradient(jnp.where(speed > FAST, motion / size / jnp.square(motion).sum(), 0))
+        share = jnp.minimum(abs(motion).max() / FULL_SHIFT * abs(move.h / move.unit).astype(size.dtype), 1)
+        weights = lax.stop_gradient(
+            jnp.where(speed > FAST, share * motion / size / jnp.square(motion).sum(), 0)
+        )
         shift = context.tangents.lift(lambda _, y: (weights * perturbation(y)).sum(), point.c[0]).astype(
             move.h.dtype
         )
@@ -85,16 +92,11 @@ class _Derivatives(Demands):
         """Steps that cannot slide tighten their tolerance through a fast transition."""
         if self.steps_slide:
             return 1.0
-        tightest = TIGHTEST_UNITS * context.spec.model.layout.epsilon / context.inputs.settings.rtol
+        tightest = MANY_ULPS * context.epsilon / context.inputs.settings.rtol
         return jnp.minimum(jnp.maximum(FAST / _motion(context, move, point)[2], tightest), 1)
 
     def lost(self, y: Array) -> Array:
         return ~jnp.isfinite(y).all(0)
-
-    def to_give_up(self, y: Array, solved: Array, error: Array) -> Array:
-        """A derivative that no step size can resolve becomes NaN. It does not take the solve with it."""
-        good = solved & (error <= 1)
-        return good[0] & ~self.lost(y) & (~good | (error > error[0]))
 
 
 def _motion(context: Context, move: Move, point: Point) -> tuple[Array, Array, Array]:

@@ -15,10 +15,14 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxtaylor.autodiff.primitive import integrate
+from jaxtaylor.base.arrays import is_concrete
+from jaxtaylor.base.compiled import jit_by_model
+from jaxtaylor.base.precision import SINGLE, computing_in
 from jaxtaylor.loop.record import Pieces
 from jaxtaylor.methods.interpolant import interpolate
-from jaxtaylor.model.tracing import Model, Parameters
-from jaxtaylor.status import Status
+from jaxtaylor.model.layout import as_array
+from jaxtaylor.model.tracing import Parameters
+from jaxtaylor.status import is_refused
 from jaxtaylor.stepping.spec import Inputs, Spec
 
 # Room for the interpolant is set aside before the steps are known. A call outside `jit` makes more
@@ -44,7 +48,20 @@ class Interpolant:
     complete: bool = field(metadata={"static": True})  # every step is known to be stored
 
     def __call__(self, t: Any) -> Any:
-        return _evaluate_any_shape(self, t)
+        with computing_in(self.spec.dtype):
+            return _evaluate_any_shape(self.spec, self, t if isinstance(t, Array) else as_array(t, "t"))
+
+    def step_ends(self) -> Array:
+        """The times at which the steps ended; NaN beyond them, unless their number is known."""
+        pieces, time = self.pieces, self.spec.model.result_time_dtype or self.spec.model.time_dtype
+        with computing_in(self.spec.dtype):
+            number, steps = jnp.arange(pieces.h.shape[-1]), jnp.asarray(self.steps)[..., None]
+            ends = jnp.where(
+                number + 1 < steps, jnp.roll(pieces.start.rounded, -1, -1), jnp.asarray(self.t_end)[..., None]
+            )
+            is_stored = (number < steps) & ((number + 1 < len(number)) | (steps <= len(number)))
+            ends = jnp.where(is_stored, ends, jnp.nan).astype(time)
+        return ends[..., : int(np.max(self.steps))] if is_concrete(self.steps) else ends
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds every step and not f, which is a traced program."""
@@ -53,21 +70,26 @@ class Interpolant:
             solve = partial(integrate, replace(self.spec, kept_steps=most, progress=False))
             for _ in range(np.ndim(self.steps)):
                 solve = jax.vmap(solve)  # type: ignore[assignment]
-            pieces = jax.jit(solve)(self.inputs)[1].pieces
+            with computing_in(self.spec.dtype):
+                pieces = jax.jit(solve)(self.inputs)[1].pieces
         kept = (slice(None),) * np.ndim(self.steps) + (slice(max(most, 1)),)
-        pieces = jax.tree.map(lambda rows: jnp.asarray(np.asarray(rows)[kept]), pieces)
-        model = self.spec.model
-        spec = replace(self.spec, model=Model(model.layout, model.time_dtype, None, None, (), frozenset()))  # type: ignore[arg-type]
+        pieces = jax.tree.map(lambda rows: np.asarray(rows)[kept], pieces)
+        model = replace(self.spec.model, f=None, at_stop=None, events=(), effects=frozenset())  # type: ignore[arg-type]
         inputs = self.inputs._replace(mass=None, parameters=Parameters((), ()))
-        return Interpolant, (pieces, self.steps, self.t_end, self.y_end, self.status, inputs, spec, True)
+        # As NumPy's arrays they keep their float64, whatever the setting under which they are loaded.
+        arrays = jax.tree.map(np.asarray, (pieces, self.steps, self.t_end, self.y_end, self.status, inputs))
+        return Interpolant, (*arrays, replace(self.spec, model=model), True)
 
 
-@jax.jit
-def _evaluate_any_shape(stored: Interpolant, t: Any) -> Any:
+@jit_by_model
+def _evaluate_any_shape(_: Spec, stored: Interpolant, t: Any) -> Any:
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        t = jnp.asarray(t).astype(stored.spec.model.time_dtype)
+        given, t = t, jnp.asarray(t).astype(stored.spec.model.time_dtype)
+        if given.dtype == SINGLE:  # the ends of the span must not round to outside it
+            for end in (stored.inputs.t0, stored.t_end):
+                t += lax.stop_gradient(jnp.where(given == end.astype(SINGLE), end - t, 0)).astype(t.dtype)
         flat = _evaluate(0, stored, t.ravel()) if t.size else jnp.zeros(0, stored.spec.dtype)
-        return stored.spec.model.layout.unflatten(flat.reshape(*t.shape, stored.spec.size))
+        return stored.spec.model.layout.for_caller(flat.reshape(*t.shape, stored.spec.size))
 
 
 def _direction(inputs: Inputs) -> Array:
@@ -77,7 +99,7 @@ def _direction(inputs: Inputs) -> Array:
 def _is_reached(stored: Interpolant, ts: Array) -> Array:
     direction = _direction(stored.inputs)
     within = (direction * (ts - stored.inputs.t0) >= 0) & (direction * (stored.t_end - ts) >= 0)
-    return within & (stored.status < Status.SINGULAR_MASS)
+    return within & ~is_refused(stored.status)
 
 
 def _look_up(stored: Interpolant, ts: Array) -> Array:

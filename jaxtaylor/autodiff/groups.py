@@ -20,7 +20,6 @@ from jaxtaylor.base.platform import Platform
 from jaxtaylor.cpu.side_by_side import side_by_side, total
 from jaxtaylor.loop.record import Report
 from jaxtaylor.status import RUNNING
-from jaxtaylor.stepping.context import surveyed
 
 MIN_MEMBERS = 1024
 
@@ -41,7 +40,13 @@ def suits_groups(solve: Solve, shape: tuple[Any, ...]) -> bool:
         solve.moving or solve.effects or spec.kept_steps or spec.model.events or spec.constrained
     )
     has_stops = solve.problem.tree.unflatten(solve.problem.leaves).stops is not None
-    return is_large and is_plain and spec.size <= MAX_SIZE and not has_stops and not surveyed(spec).switches
+    return (
+        is_large
+        and is_plain
+        and spec.size <= MAX_SIZE
+        and not has_stops
+        and not spec.hybrid().analysis.switches
+    )
 
 
 @dataclass(frozen=True)

@@ -13,15 +13,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jaxtaylor.autodiff.batching import Axes, Computation, batch_shape, evaluate_batched
 from jaxtaylor.autodiff.computations import OUTPUT, Derivative, Problem, Solve
+from jaxtaylor.base.compiled import jit_by_model
 from jaxtaylor.base.jaxprs import varying_axes
 from jaxtaylor.base.memory import check_memory
+from jaxtaylor.base.precision import DOUBLE, default_float
 from jaxtaylor.loop.record import Report, Values
 from jaxtaylor.stepping.spec import Inputs, Spec
 
@@ -39,7 +40,7 @@ _is_nested = ContextVar("is_nested", default=False)
 def integrate(spec: Spec, inputs: Inputs) -> tuple[Values, Report]:
     """Solve, under any JAX transformation."""
     leaves, tree = jax.tree.flatten(inputs)
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    x64 = default_float() == DOUBLE
     problem = Problem(spec, tree, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves), x64)
     return jax.tree.unflatten(jax.tree.structure(problem.results), _bind(Solve(problem), leaves))
 
@@ -71,15 +72,25 @@ def _abstract_eval(*avals: Any, computation: Computation, axes: Axes) -> tuple[l
     return results, computation.effects
 
 
-@partial(jax.jit, static_argnames=("computation", "axes"))
-def _compiled(*operands: Any, computation: Computation, axes: Axes) -> list[Array]:
-    return solve_p.bind(*operands, computation=computation, axes=axes)
+@jit_by_model
+def _compiled(what: tuple[Computation, Axes], *operands: Any) -> list[Array]:
+    return solve_p.bind(*operands, computation=what[0], axes=what[1])
+
+
+def _in_own_precision(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """JAX applies a rule long after the call, and under the caller's setting."""
+
+    def applied(*arguments: Any, computation: Computation, axes: Axes) -> Any:
+        with jax.enable_x64(computation.problem.x64):
+            return rule(*arguments, computation=computation, axes=axes)
+
+    return applied
 
 
 def _run_eagerly(*operands: Any, computation: Computation, axes: Axes) -> list[Array]:
     # To find a NaN, `jit` runs its operations one by one, and would come back here without end.
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
-        results = _compiled(*operands, computation=computation, axes=axes)
+        results = _compiled((computation, axes), *operands)
     # What follows the states is padded with NaN by design.
     for x in results[:2] if isinstance(computation, Solve) else results:
         for name, is_bad in (("nan", jnp.isnan), ("inf", jnp.isinf)):
@@ -235,7 +246,9 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, computation: Derivativ
         del filled[linear]
         slots = tuple(tuple(wanted) if s == linear else slot for s, slot in enumerate(computation.slots))
         filled[computation.open] = {-1 - i: given[i] for i in sorted(given, reverse=True)}
-        return _fill(replace(computation, slots=slots, open=linear), leaves, residual, filled)
+        return _fill(
+            replace(computation, slots=slots, open=linear, in_batch=bool(axes)), leaves, residual, filled
+        )
 
     shape = batch_shape(axes, [(x.aval if ad.is_undefined_primal(x) else x).shape for x in operands])
     pulled = dict(zip(wanted.values(), _mapped(one, axes, shape, known, given), strict=True))
@@ -244,10 +257,10 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, computation: Derivativ
     return [pulled[i].sum(shared[i]) if i in pulled else None for i in range(len(operands))]
 
 
-solve_p.def_impl(_run_eagerly)
+solve_p.def_impl(_in_own_precision(_run_eagerly))
 solve_p.def_effectful_abstract_eval(_abstract_eval)
 mlir.register_lowering(solve_p, partial(_lower, on_cpu=False))
 mlir.register_lowering(solve_p, partial(_lower, on_cpu=True), platform="cpu")
-batching.fancy_primitive_batchers[solve_p] = _batch
-ad.primitive_jvps[solve_p] = _jvp
-ad.primitive_transposes[solve_p] = _transpose
+batching.fancy_primitive_batchers[solve_p] = _in_own_precision(_batch)
+ad.primitive_jvps[solve_p] = _in_own_precision(_jvp)
+ad.primitive_transposes[solve_p] = _in_own_precision(_transpose)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtaylor.base.arrays import at, choose, put
+from jaxtaylor.base.arrays import at, choose, put, put_each
 from jaxtaylor.base.packing import Packed, pack
 from jaxtaylor.loop.plan import plan_step
 from jaxtaylor.loop.record import is_output_within
@@ -76,9 +76,7 @@ def write(tape: Tape, before: State, outcome: Pass) -> Tape:
     point, c = jax.tree.map(lambda x: x[..., :width], (before.point, outcome.c))
     record = pack(Record(outcome.move, point, c, before.next_output, outcome.state.next_output), 1)
     row = jnp.where(outcome.made, tape.moves % tape.capacity, tape.capacity)
-    return Tape(
-        jax.tree.map(lambda rows, x: put(rows, row, x), tape.records, record), tape.moves + outcome.made
-    )
+    return Tape(put_each(tape.records, row, record), tape.moves + outcome.made)
 
 
 def clear(tape: Tape) -> Tape:
@@ -124,7 +122,7 @@ def open_store(context: Context, width: int, recorded: tuple[Tape, Packed] | Non
     """
     start = first_state(context)
     if recorded is not None:
-        start = start._replace(scales=for_replay(context, recorded[1].unpack()))
+        start = start.noting(scales=for_replay(context, recorded[1].unpack()))
     first = pack(start)
     slots = _affordable(first, CHECKPOINT_BYTES, MIN_CHECKPOINTS, MAX_CHECKPOINTS) + 1
     checkpoints = jax.tree.map(lambda rows, x: put(rows, 0, x), _stack_of(first, slots), first)
@@ -174,9 +172,9 @@ def load_segment(context: Context, store: Store, is_first_run: bool) -> Store:
         overran = ~loaded & (position == store.segment)
         slot, place = jnp.minimum(top + 1, spare), jnp.where(ended, _UNKNOWN, position + stride)
         segment = jnp.where(ended, position + whole_segments, jnp.where(overran, _UNKNOWN, store.segment))
-        if is_first_run and state.scales is not None:
+        if is_first_run and context.spec.adaptive:
             scales, again = for_retry(context, state)
-            anew: Any = pack(first_state(context)._replace(scales=scales)), 0, 0, _UNKNOWN, False, False
+            anew: Any = pack(first_state(context).noting(scales=scales)), 0, 0, _UNKNOWN, False, False
             reached, slot, place, segment, ended, loaded = choose(
                 again & ended, anew, (reached, slot, place, segment, ended, loaded)
             )

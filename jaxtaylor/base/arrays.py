@@ -27,6 +27,22 @@ def put(array: Array, index: Any, value: ArrayLike, axis: int = 0) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
 
 
+def put_each(arrays: Tree, index: Array, values: Tree) -> Tree:
+    """`put` over two pytrees, with each write waiting for the last.
+
+    XLA breaks up a fused loop in which two large arrays could be written at once.
+    """
+
+    def write(array: Array, value: Array) -> Array:
+        nonlocal index
+        array = put(array, index, value)
+        if array.size:  # the index stays as it is, but XLA cannot tell
+            index = jnp.minimum(index, len(array) + (array[(0,) * array.ndim] == 0).astype(index.dtype))
+        return array
+
+    return jax.tree.map(write, arrays, values)
+
+
 def take(array: Array, indices: np.ndarray) -> Array:
     """array[indices] for constant indices that are in bounds."""
     return array.at[indices.astype(np.uint32)].get(mode="promise_in_bounds", wrap_negative_indices=False)

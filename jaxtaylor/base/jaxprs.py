@@ -100,14 +100,15 @@ def bind_retraced(
     return bind(eqn, operands, **{name: retraced(value) for name, value in eqn.params.items()})
 
 
-def needed(closed: Any) -> Any:
-    """The jaxpr without the equations that its results do not need."""
-    wanted, kept = {x for x in closed.jaxpr.outvars if not isinstance(x, core.Literal)}, []
+def needed(closed: Any, results: Sequence[int] | None = None) -> Any:
+    """The jaxpr with only the results at these positions, and the equations that they need."""
+    outvars = closed.jaxpr.outvars if results is None else [closed.jaxpr.outvars[i] for i in results]
+    wanted, kept = {x for x in outvars if not isinstance(x, core.Literal)}, []
     for eqn in reversed(closed.eqns):
         if eqn.effects or wanted.intersection(eqn.outvars):
             wanted.update(x for x in eqn.invars if not isinstance(x, core.Literal))
             kept.append(eqn)
-    jaxpr = closed.jaxpr.replace(eqns=kept[::-1])
+    jaxpr = closed.jaxpr.replace(eqns=kept[::-1], outvars=outvars)
     return jaxpr if closed.jaxpr is closed else closed.replace(jaxpr=jaxpr)
 
 

@@ -18,6 +18,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtaylor.base.arrays import Tree
+
 # For some leaves of the inputs, by position, m tangents stacked along a new first axis.
 Directions = dict[int, Array]
 
@@ -87,6 +89,6 @@ class Tangents:
         return jnp.moveaxis(x, range(-1, -depth - 1, -1), range(depth))
 
 
-def value(tree: Any) -> Any:
+def value(tree: Tree) -> Tree:
     """Column 0 of every leaf."""
     return jax.tree.map(lambda x: x[..., 0], tree)

@@ -18,15 +18,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtaylor.base.arrays import choose, is_concrete
+from jaxtaylor.base.precision import DOUBLE, SINGLE, converted, default_float
 from jaxtaylor.calls.mass import split_mass
-from jaxtaylor.model.layout import Layout, as_array, has_own_precision
+from jaxtaylor.model.layout import Layout, as_array, callers_dtype
 from jaxtaylor.model.program import as_real_pairs
 from jaxtaylor.model.tracing import Parameters
 from jaxtaylor.status import RUNNING, Status
 from jaxtaylor.stepping.spec import Inputs, Settings, Spec
 
-# No tolerance below this many rounding units can be met.
-MIN_RTOL_UNITS = 10
+# No tolerance below this many ulps can be met.
+MIN_RTOL_ULPS = 10
 
 # For a state of size 1 the default atol is this share of rtol, but within these limits.
 DOUBLE_ATOL, SINGLE_ATOL = (1e-3, 1e-13, 1e-9), (1e-2, 1e-7, 1e-6)
@@ -98,8 +99,10 @@ def check_state(leaves: list[Any]) -> None:
         raise ValueError("y0 holds NaN or infinity.")
 
 
-def check_times(ts: Any, t0: Any, stops: Any, layout: Layout) -> tuple[Any, Any, Any, np.dtype]:
-    """The times as arrays, and their type: that of the state, or wider if they need it."""
+def check_times(
+    ts: Any, t0: Any, stops: Any, layout: Layout
+) -> tuple[Any, Any, Any, tuple[np.dtype, np.dtype]]:
+    """The times as arrays, and their types in the solve and in its results."""
     given = [x for x in (ts, t0, stops) if x is not None]
     ts = _real(ts, "ts", 1, "a one-dimensional array of output times, such as [0.0, 10.0]")
     if len(ts) == 0:
@@ -116,26 +119,23 @@ def check_times(ts: Any, t0: Any, stops: Any, layout: Layout) -> tuple[Any, Any,
             )
         stops = stops if len(stops) else None
 
-    canonical = jax.dtypes.canonicalize_dtype
-    dtype = np.result_type(layout.dtype, *(canonical(x.dtype) for x in given if has_own_precision(x)))
+    # The time is as precise as the state, or more if it was given so or needs it.
+    result = max(layout.result_dtype, callers_dtype(given) or SINGLE)
     times, start = _known(ts), _known(t0)
     if start is not None and not np.isfinite(start):
         raise ValueError("t0 must be finite.")
     if times is not None:
         times = np.append([] if start is None else start, times)
         _check_order(times, start is not None)
-        if (
-            dtype != times.dtype
-            and abs(times.astype(dtype) - times).max() > MAX_TIME_ROUNDING * np.ptp(times) > 0
-        ):
-            dtype = canonical(np.float64)
-            if dtype != np.float64:
-                raise ValueError(
-                    f"float32 cannot tell the times in ts apart, so far from zero (t = {times[0]:.10g}). "
-                    "Count time from the start of the solve, or enable float64: "
-                    "jax.config.update('jax_enable_x64', True)."
-                )
-    return ts, t0, stops, dtype
+        with np.errstate(over="ignore"):
+            is_rounded = abs(times.astype(result) - times).max() > MAX_TIME_ROUNDING * np.ptp(times) > 0
+        if is_rounded and default_float() == SINGLE:
+            raise ValueError(
+                f"float32 cannot tell the times in ts apart, so far from zero (t = {times[0]:.10g}). "
+                "Count time from the start of the solve, or leave dtype out."
+            )
+        result = DOUBLE if is_rounded else result
+    return ts, t0, stops, (max(result, layout.dtype), result)
 
 
 def _check_order(times: np.ndarray, has_t0: bool) -> None:
@@ -172,11 +172,11 @@ def check_tolerances(rtol: Any, atol: Any, layout: Layout) -> tuple[Any, Any, An
             raise ValueError(f"{name} must be finite and not negative; got {value}.")
     if relative == 0 and any(x is not None and not x.all() for x in absolute):
         raise ValueError("rtol and atol are both zero, which no solve can meet.")
-    if relative is not None and 0 < relative < MIN_RTOL_UNITS * layout.epsilon:
-        cure = " For more, make y0 float64, with jax.config.update('jax_enable_x64', True)." if single else ""
+    if relative is not None and 0 < relative < MIN_RTOL_ULPS * layout.epsilon:
+        cure = " For more, leave dtype out." if single else ""
         warnings.warn(
             f"rtol = {relative:g} is beyond {'float32' if single else 'float64'}; "
-            f"solving with {MIN_RTOL_UNITS * layout.epsilon:.1e}.{cure}",
+            f"solving with {MIN_RTOL_ULPS * layout.epsilon:.1e}.{cure}",
             RuntimeWarning,
             stacklevel=3,
         )
@@ -231,7 +231,7 @@ def prepare(spec: Spec, given: Arguments) -> Inputs:
 
     rtol = jnp.asarray(given.rtol).astype(spec.dtype)
     unit_atol, atol = choose(
-        given.is_default_atol, _default_atol(rtol, y0, layout), (0 * rtol, _flat_atol(given.atol, layout))
+        given.is_default_atol, _default_atol(rtol, y0, layout), (0 * rtol, flat_atol(given.atol, layout))
     )
     dt0, dtmax = (None if x is None else jnp.asarray(x).astype(time) for x in (given.dt0, given.dtmax))
     checks = [
@@ -254,10 +254,11 @@ def prepare(spec: Spec, given: Arguments) -> Inputs:
     status = jnp.where(good_times, status, Status.BAD_TIMES).astype(jnp.int32)
 
     steering = lax.stop_gradient(
-        (jnp.maximum(rtol, MIN_RTOL_UNITS * layout.epsilon), atol, unit_atol, dt0, dtmax)
+        (jnp.maximum(rtol, MIN_RTOL_ULPS * layout.epsilon), atol, unit_atol, dt0, dtmax)
     )
     settings = Settings(*steering, jnp.asarray(given.max_steps).astype(jnp.int32), stop_indices, status)
-    return Inputs(y0, t0, ts[-1], ts, stops, mass, jax.tree.map(as_real_pairs, given.parameters), settings)
+    parameters = given.parameters._replace(args=converted(given.parameters.args, layout.dtype))
+    return Inputs(y0, t0, ts[-1], ts, stops, mass, jax.tree.map(as_real_pairs, parameters), settings)
 
 
 def _default_atol(rtol: Array, y0: Array, layout: Layout) -> tuple[Array, Array]:
@@ -268,7 +269,7 @@ def _default_atol(rtol: Array, y0: Array, layout: Layout) -> tuple[Array, Array]
     return unit, jnp.full_like(y0, unit * jnp.where(size > 0, jnp.clip(size, LEAST_SIZE, 1), 1))
 
 
-def _flat_atol(atol: Any, layout: Layout) -> Array:
+def flat_atol(atol: Any, layout: Layout) -> Array:
     if not isinstance(atol, list):
         return jnp.full(layout.size, atol, layout.dtype)
     parts = [

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxtaylor.autodiff.groups import MAX_SIZE, MIN_MEMBERS
 from jaxtaylor.autodiff.primitive import solve_p
 from jaxtaylor.base.arrays import in_chunks, is_concrete, padded
 from jaxtaylor.base.bar import Bar
+from jaxtaylor.base.compiled import jit_by_model
 from jaxtaylor.base.jaxprs import all_equations
 from jaxtaylor.base.platform import cores
 from jaxtaylor.calls.arguments import check_count
@@ -24,6 +25,13 @@ from jaxtaylor.model.program import TracedFunction, trace
 CPU_CHUNK, ACCELERATOR_CHUNK = 256, 16384
 
 _bar = Bar("ensemble")
+
+
+class _Options(NamedTuple):
+    fn: TracedFunction
+    chunk_size: int
+    mesh: Mesh | None
+    progress: bool
 
 
 def ensemble(
@@ -68,29 +76,32 @@ def ensemble(
         mesh = Mesh(mesh.devices, mesh.axis_names)
         leaves = [_without_explicit_axes(x, mesh) for x in leaves]
 
-    members = [jax.ShapeDtypeStruct(x.shape[1:], jax.typeof(x).dtype) for x in leaves]
+    leaves = [x if isinstance(x, jax.Array) else np.asarray(x, jax.typeof(x).dtype) for x in leaves]
+    members = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves]
     traced, captured = trace(lambda *member: fn(jax.tree.unflatten(tree, member)), *members)
     chunk_size = _default_chunk(traced) if chunk_size is None else chunk_size
-    options = traced, check_count(chunk_size, "chunk_size"), mesh, bool(progress)
+    options = _Options(traced, check_count(chunk_size, "chunk_size"), mesh, bool(progress))
     is_eager = all(map(is_concrete, [*captured, *leaves, jnp.zeros(1)]))
     threads = min(cores(), len(leaves[0]) // chunk_size)
     is_local = jax.default_backend() == "cpu" and jax.device_count() == 1 and mesh is None
-    if threads > 1 and is_eager and is_local and not progress and not traced.effects:
-        return _on_threads(options, captured, leaves, threads)
-    return _run(*options, captured, leaves)
+    # fn is traced already, and the float64 of its solves must not be rounded on the way to them.
+    with jax.enable_x64(True):
+        if threads > 1 and is_eager and is_local and not progress and not traced.effects:
+            return _on_threads(options, captured, leaves, threads)
+        return _run(options, captured, leaves)
 
 
-def _on_threads(options: tuple[Any, ...], captured: Any, leaves: list[Any], threads: int) -> Any:
+def _on_threads(options: _Options, captured: Any, leaves: list[Any], threads: int) -> Any:
     """One program, called from several threads. Within one call, XLA runs independent loops in turn."""
     size = len(leaves[0])
     share = -(-size // threads)
     parts = [[padded(jnp.asarray(x[i : i + share]), share) for x in leaves] for i in range(0, size, share)]
     # Compiled and converted here, because a thread does not inherit JAX's settings.
-    captured, x64 = jax.device_put(captured), jax.dtypes.canonicalize_dtype(float) == np.float64
-    compiled = _run.lower(*options, captured, parts[0]).compile()
+    captured = jax.device_put(captured)
+    compiled = _run.jitted(options).lower(captured, parts[0]).compile()  # type: ignore[attr-defined]
 
     def run(part: list[Array]) -> Any:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(True):
             return jax.block_until_ready(compiled(captured, part))
 
     with ThreadPoolExecutor(threads) as pool:
@@ -111,10 +122,9 @@ def _without_explicit_axes(x: Any, mesh: Mesh) -> Any:
     return jax.device_put(x, NamedSharding(mesh, PartitionSpec())) if has_them else x
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _run(
-    fn: TracedFunction, chunk_size: int, mesh: Mesh | None, progress: bool, captured: Any, leaves: list[Array]
-) -> Any:
+@jit_by_model
+def _run(options: _Options, captured: Any, leaves: list[Array]) -> Any:
+    fn, chunk_size, mesh, progress = options
     if len(leaves[0]) == 0:
         return jax.vmap(partial(fn, captured))(*leaves)
     if mesh is None:

@@ -3,12 +3,14 @@
 from functools import lru_cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxtaylor.base.arrays import is_concrete
+from jaxtaylor.base.arrays import is_concrete, perturbation
+from jaxtaylor.base.floats import MANY_ULPS
 from jaxtaylor.linalg.choose import PIVOTING_SIZE
 from jaxtaylor.linalg.mass import Mass, SparseInverse, SparseMatrix
 from jaxtaylor.linalg.structure import Sparse
@@ -16,13 +18,40 @@ from jaxtaylor.model.contents import ByValue
 from jaxtaylor.model.layout import Layout, as_array
 from jaxtaylor.stepping.spec import MassForm
 
-# A singular value of the equilibrated matrix counts as zero below this many rounding units, per row.
-RANK_UNITS = 10
+# A singular value of the equilibrated matrix counts as zero below this many ulps, per row.
+RANK_ULPS = 10
 
 # A sparse M that is singular in a way that its empty rows do not show is made dense, up to this size.
 MAX_DENSE_SIZE = 2000
 
 _COMPLEX = "mass is complex, so every leaf of y0 must be complex too."
+
+
+def mass_by_position(given: Any, layout: Layout, unsorted_keys: Any) -> Any:
+    """A diagonal that is given like the state, as a vector. One by position must not go against a dict."""
+    has_names = isinstance(given, dict) or (given is not None and layout.tree == jax.tree.structure(given))
+    if not has_names and isinstance(given, tuple | list):
+        has_names = any(isinstance(x, dict) for x in jax.tree.leaves(given, lambda x: isinstance(x, dict)))
+    if has_names and not jax.tree_util.treedef_is_leaf(layout.tree):
+        leaves = [as_array(leaf, "mass") for leaf in layout.leaves_like_state(given, "mass")]
+        if all(x.shape in ((), shape) for x, shape in zip(leaves, layout.shapes, strict=True)):
+            xp = np if all(map(is_concrete, leaves)) else jnp
+            return xp.concatenate(
+                [xp.broadcast_to(*pair).ravel() for pair in zip(leaves, layout.shapes, strict=True)]
+            )
+        if isinstance(given, dict):
+            raise ValueError(f"mass must be like y0: it has the shapes {[x.shape for x in leaves]}.")
+    if (
+        unsorted_keys
+        and given is not None
+        and (hasattr(given, "nnz") or jax.tree.leaves(given)[1:] or np.ndim(given))
+    ):
+        raise ValueError(
+            f"mass goes by position, but JAX sorts the keys {list(unsorted_keys)} of the state. Give a "
+            "diagonal mass as a dict like y0. For a matrix, write the keys in sorted order in y0 and in f, "
+            "or make the state a tuple."
+        )
+    return given
 
 
 def describe_mass(given: Any, layout: Layout, keep_pattern: bool) -> tuple[MassForm, Any]:
@@ -153,7 +182,7 @@ def _equilibration(xp: Any, matrix: Any) -> tuple[Any, Any]:
 
 
 def _rank_threshold(matrix: Any) -> float:
-    return RANK_UNITS * matrix.shape[0] * float(np.finfo(matrix.dtype).eps)
+    return RANK_ULPS * matrix.shape[0] * float(np.finfo(matrix.dtype).eps)
 
 
 def split_mass(matrix: Array, known_regular: bool) -> Mass:
@@ -170,6 +199,7 @@ def split_mass(matrix: Array, known_regular: bool) -> Mass:
     scaled = rows * matrix * columns
     inverse = jnp.linalg.pinv(scaled, rtol=_rank_threshold(matrix))
     projector = jnp.eye(len(matrix), dtype=matrix.dtype) - jnp.matmul(scaled, inverse, precision="highest")
-    # Its trace is the number of constraints.
-    projector = jnp.where(jnp.trace(projector) > 0.5, projector, 0)
+    # Its trace is the number of constraints. Rounding must not turn other equations into faint ones.
+    is_entry = (jnp.trace(projector) > 0.5) & (abs(projector) > MANY_ULPS * jnp.finfo(matrix.dtype).eps)
+    projector = jnp.where(is_entry, projector, perturbation(projector))
     return Mass(matrix, columns.T * inverse * rows.T, projector * rows.T / rows)

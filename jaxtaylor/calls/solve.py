@@ -7,23 +7,25 @@ from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxtaylor.autodiff.dense_output import Interpolant, default_room
 from jaxtaylor.autodiff.primitive import integrate
 from jaxtaylor.base.arrays import is_concrete
+from jaxtaylor.base.compiled import jit_by_model
+from jaxtaylor.base.precision import DOUBLE, check_dtype, computing_in
 from jaxtaylor.calls import arguments
-from jaxtaylor.calls.mass import describe_mass
+from jaxtaylor.calls.mass import describe_mass, mass_by_position
 from jaxtaylor.cpu.switch import rewrites_are_on
 from jaxtaylor.linalg.structure import Banded, Sparse
 from jaxtaylor.methods.family import Method, PadeAIT, check_method
 from jaxtaylor.methods.taylor_mode import exact_coefficients
-from jaxtaylor.model.layout import Layout, describe_state
+from jaxtaylor.model.hybrid import Hybrid
+from jaxtaylor.model.layout import Layout, describe_state, unsorted_keys
 from jaxtaylor.model.tracing import Event, trace_model
 from jaxtaylor.solution import Outcome, Solution, SolveWarning
 from jaxtaylor.status import Status
-from jaxtaylor.stepping.context import surveyed
 from jaxtaylor.stepping.solver import shifted_solver
 from jaxtaylor.stepping.spec import Inputs, Spec
 
@@ -55,6 +57,7 @@ def solve(
     jacobian: Banded | Sparse | None = None,
     dense: bool = False,
     progress: bool = False,
+    dtype: Any = None,
     **unknown: Any,
 ) -> Solution:
     """Solve M y' = f(t, y, args) from y0, and return the states at the times ts.
@@ -65,7 +68,7 @@ def solve(
         f: The right-hand side `f(t, y, args)`: any JAX function. Values that it closes over are
             differentiable too.
         y0: Any pytree of scalars or arrays, real or complex. A list of numbers counts as one array.
-            Integers become floats; otherwise the dtype is kept.
+            Integers become floats.
         ts: Output times, monotone in either direction; repeats are allowed. The solve ends at `ts[-1]`.
         args: Any pytree, passed to every function. Floats and arrays are traced; other leaves
             (Python ints, strings, functions) pass through as they are.
@@ -85,11 +88,14 @@ def solve(
             the value after it.
         events: An `Event`, or several.
         max_events: How many firings the solution lists. The solve goes on beyond that.
-        mass: A constant matrix M, or its diagonal, acting on the flattened state. A sparse one stays
-            sparse. It may be singular, for a DAE of index 1; `y0` is then made consistent.
+        mass: A constant matrix M, or its diagonal, acting on the flattened state. A diagonal may also be a
+            pytree like `y0`, and a sparse M stays sparse. It may be singular, for a DAE of index 1; `y0`
+            is then made consistent.
         jacobian: The structure of ∂f/∂y for a large system: `Banded` or `Sparse`.
         dense: Keep the interpolant, for `Solution.evaluate`.
         progress: Show a bar on standard error.
+        dtype: `jnp.float32` computes in single precision. By default the solve is in float64 whatever
+            JAX's setting, and its results have the dtype of `y0` under that setting.
         **unknown: Any other name is refused, with our spelling if it is one of SciPy's.
 
     Returns:
@@ -106,58 +112,54 @@ def solve(
         0.13534
     """
     arguments.refuse_unknown(unknown, solve)
-    layout, leaves = describe_state(y0)
-    arguments.check_state(leaves)
-    if at_stop is not None and stops is None:
-        raise ValueError("at_stop is called at each of the stops, but stops was not given.")
-    ts, t0, stops, time_dtype = arguments.check_times(ts, t0, stops, layout)
-    if steps is not None and not (dt0 is None and dtmax is None):
-        raise ValueError("steps fixes the step size, so dt0 and dtmax cannot be given with it.")
-    events = _check_events(events)
-    _check_jacobian(jacobian, layout)
-    mass_form, mass = (None, None) if mass is None else describe_mass(mass, layout, jacobian is not None)
-    model, parameters = trace_model(f, at_stop, events, args, layout, time_dtype)
-    default = DOUBLE_METHOD if layout.epsilon == np.finfo(np.float64).eps else SINGLE_METHOD
-    max_events = arguments.check_count(max_events, "max_events")
+    with computing_in(real := check_dtype(dtype)):
+        layout, leaves = describe_state(y0, real, for_caller=dtype is None)
+        arguments.check_state(leaves)
+        if at_stop is not None and stops is None:
+            raise ValueError("at_stop is called at each of the stops, but stops was not given.")
+        ts, t0, stops, time_dtypes = arguments.check_times(ts, t0, stops, layout)
+        if steps is not None and not (dt0 is None and dtmax is None):
+            raise ValueError("steps fixes the step size, so dt0 and dtmax cannot be given with it.")
+        events = check_events(events)
+        _check_jacobian(jacobian, layout)
+        model, parameters = trace_model(f, at_stop, events, args, layout, time_dtypes)
+        mass = mass_by_position(mass, layout, unsorted_keys(y0) or model.unsorted_keys)
+        mass_form, mass = (None, None) if mass is None else describe_mass(mass, layout, jacobian is not None)
+        default = DOUBLE_METHOD if real == DOUBLE else SINGLE_METHOD
+        max_events = arguments.check_count(max_events, "max_events")
 
-    spec = Spec(
-        model=model,
-        method=default if method is None else check_method(method),
-        steps=None if steps is None else arguments.check_count(steps, "steps"),
-        jacobian=jacobian,
-        mass=mass_form,
-        logged_events=max_events if any(event.action for event in events) else len(events),
-        kept_steps=0,
-        progress=bool(progress),
-        cpu_rewrites=rewrites_are_on(),
-    )
-    _check_method_suits(spec, is_concrete(mass))
-    max_steps = MAX_STEPS + (spec.steps or 0) if max_steps is None else max_steps
-    if stops is None and dtmax is None and surveyed(spec).hides_schedule:
-        warnings.warn(
-            "f compares the time inside a lax.while_loop, where switches cannot be found, so an input "
-            "may be missed. Use lax.scan or arrays, or pass those times as stops.",
-            SolveWarning,
-            stacklevel=2,
+        spec = Spec(
+            model=model,
+            method=default if method is None else check_method(method),
+            steps=None if steps is None else arguments.check_count(steps, "steps"),
+            jacobian=jacobian,
+            mass=mass_form,
+            logged_events=max_events if any(event.action for event in events) else len(events),
+            kept_steps=0,
+            progress=bool(progress),
+            cpu_rewrites=rewrites_are_on(),
         )
-    given = arguments.Arguments(
-        leaves,
-        ts,
-        t0,
-        *arguments.check_tolerances(rtol, atol, layout),
-        arguments.check_step_length(dt0, "dt0"),
-        arguments.check_step_length(dtmax, "dtmax"),
-        arguments.check_count(max_steps, "max_steps") if is_concrete(max_steps) else max_steps,
-        stops,
-        mass,
-        parameters,
-    )
-    solution = _solve_dense(spec, given) if dense else _solve(spec, given)
+        _check_method_suits(spec, is_concrete(mass))
+        max_steps = MAX_STEPS + (spec.steps or 0) if max_steps is None else max_steps
+        refuse_hidden_input(spec.hybrid(), is_declared=stops is not None or dtmax is not None or bool(events))
+        given = arguments.Arguments(
+            leaves,
+            ts,
+            t0,
+            *arguments.check_tolerances(rtol, atol, layout),
+            arguments.check_step_length(dt0, "dt0"),
+            arguments.check_step_length(dtmax, "dtmax"),
+            arguments.check_count(max_steps, "max_steps") if is_concrete(max_steps) else max_steps,
+            stops,
+            mass,
+            parameters,
+        )
+        solution = _solve_dense(spec, given) if dense else _solve(spec, given)
     warn_if_failed(solution)
     return solution
 
 
-def _check_events(events: Any) -> tuple[Event, ...]:
+def check_events(events: Any) -> tuple[Event, ...]:
     events = tuple(events) if isinstance(events, list | tuple) else () if events is None else (events,)
     if not all(isinstance(event, Event) for event in events):
         raise TypeError(
@@ -192,20 +194,21 @@ def _check_method_suits(spec: Spec, mass_is_known: bool) -> None:
         )
 
 
+def refuse_hidden_input(hybrid: Hybrid, is_declared: bool) -> None:
+    if not is_declared and (name := hybrid.analysis.hidden_input):
+        raise ValueError(
+            f"f passes the time or a threshold through {'lax.while_loop' if name == 'while' else name}, "
+            "where switches cannot be found, so a brief input would be missed. Write it with jnp.where, "
+            "lax.scan or arrays. Or else pass its times as stops, or a dtmax that is shorter than any input."
+        )
+
+
 def warn_if_failed(outcome: Outcome) -> None:
     """Warn the caller's caller, if the outcome is known now and is not what was asked for."""
     if not is_concrete(outcome._code):
         return
     if outcome.status > Status.EVENT:
         warnings.warn(outcome.message, SolveWarning, stacklevel=3)
-    elif unresolved := int(outcome.stats.unresolved):
-        warnings.warn(
-            f"f has a pulse, front or staircase that is too fine to follow, and {unresolved} steps passed it "
-            "blindly, so the result or its derivatives may be wrong. Write a sharp change with jnp.where, "
-            "which is followed exactly, or count time from nearer to it.",
-            SolveWarning,
-            stacklevel=3,
-        )
     elif noisy := int(outcome.stats.noise_limited):
         warnings.warn(
             f"Rounding noise in f was far above the tolerance on {noisy} steps, so the result is only as "
@@ -233,30 +236,41 @@ def _refuse_early(spec: Spec, inputs: Inputs) -> None:
     if spec.method.exact:
 
         def series(inputs: Inputs) -> Any:
-            c = jax.numpy.stack([inputs.y0] * min(spec.scheme.degree, 2))
+            c = jnp.stack([inputs.y0] * min(spec.scheme.degree, 2))
             return exact_coefficients(partial(spec.model.f, inputs.parameters), inputs.t0, inputs.t0, c)
 
         jax.eval_shape(series, inputs)
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_by_model
 def _solve(spec: Spec, given: arguments.Arguments) -> Solution:
+    layout, time = spec.model.layout, spec.model.result_time_dtype
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         inputs = arguments.prepare(spec, given)
         _refuse_early(spec, inputs)
         values, report = integrate(spec, inputs)
-    steps, layout = report.counters.steps, spec.model.layout
-    return Solution(
-        t_end=values.t_end,
-        success=report.status <= int(Status.EVENT),
-        stats=report.counters,
-        _code=report.status,
-        ts=inputs.ts,
-        ys=layout.unflatten(values.ys),
-        y_end=layout.unflatten(values.y_end),
-        event_times=values.event_times,
-        event_indices=report.event_indices,
-        event_count=report.event_count,
-        _interpolant=report.pieces
-        and Interpolant(report.pieces, steps, values.t_end, values.y_end, report.status, inputs, spec, False),
-    )
+        status = status_for_caller(report.status, layout, inputs.y0, values.ys, values.y_end)
+        return Solution(
+            t_end=values.t_end.astype(time),
+            success=status <= int(Status.EVENT),
+            stats=report.counters,
+            _code=status,
+            ts=inputs.ts.astype(time),
+            ys=layout.for_caller(values.ys),
+            y_end=layout.for_caller(values.y_end),
+            event_times=None if values.event_times is None else values.event_times.astype(time),
+            event_indices=report.event_indices,
+            event_count=report.event_count,
+            _interpolant=report.pieces
+            and Interpolant(
+                report.pieces, report.counters.steps, values.t_end, values.y_end, status, inputs, spec, False
+            ),
+        )
+
+
+def status_for_caller(status: jax.Array, layout: Layout, *states: jax.Array) -> jax.Array:
+    """A success is none if the caller's dtype cannot hold its results."""
+    if layout.result_dtypes is None:
+        return status
+    is_lost = (status <= int(Status.EVENT)) & ~layout.fits_caller(*jax.lax.stop_gradient(states))
+    return jnp.where(is_lost, int(Status.OUT_OF_RANGE), status)

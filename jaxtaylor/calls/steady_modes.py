@@ -13,10 +13,10 @@ from jaxtaylor.calls.mass import split_mass
 # Eigenvalues of more states than this cost more than the solve. A perturbation is followed instead.
 DENSE_LIMIT = 600
 
-# A sum within this many rounding units of its terms is zero.
-ROUNDING_UNITS = 100
+# A sum within this many ulps of its terms is zero.
+SUM_ULPS = 100
 
-# A mode has died away once it has fallen to this power of the rounding unit.
+# A mode has died away once it has fallen to this power of epsilon.
 DECAY_EXPONENT = 0.75
 
 # A followed perturbation is growing if it reaches this many times its first size. Less could be a
@@ -51,18 +51,30 @@ def by_eigenvalues(
 
     values, vectors = jnp.linalg.eig(matrix)
     # The zero eigenvalue of a conserved total comes out as noise of either sign.
-    doubt = (ROUNDING_UNITS * epsilon * terms + 2 * abs(matrix - before)) @ abs(vectors)
-    doubt += ROUNDING_UNITS * abs(matrix @ vectors - vectors * values)
-    rates = jnp.where(abs(values.real) * abs(vectors).max(0) > doubt.max(0), values.real, 0)
+    error = (SUM_ULPS * epsilon * terms + 2 * abs(matrix - before)) @ abs(vectors)
+    error += SUM_ULPS * abs(matrix @ vectors - vectors * values)
+    rates = jnp.where(abs(values.real) * abs(vectors).max(0) > error.max(0), values.real, 0)
     slowest = jnp.where(rates < 0, -rates, jnp.inf).min()
     relaxation = -DECAY_EXPONENT * float(np.log(epsilon)) / slowest
     # An undamped oscillation never dies away, so a state at its centre is not stable.
-    turning = jnp.where((rates == 0) & (abs(values.imag) > doubt.max(0) / epsilon**0.5), abs(values.imag), 0)
+    turning = jnp.where((rates == 0) & (abs(values.imag) > error.max(0) / epsilon**0.5), abs(values.imag), 0)
     growth = jnp.maximum(rates, turning)
     if may_grow is not None:
-        needs_seed = (~may_grow[:, None] & (abs(vectors) > ROUNDING_UNITS * epsilon)).any(0)
+        needs_seed = (~may_grow[:, None] & (abs(vectors) > SUM_ULPS * epsilon)).any(0)
         growth = jnp.where(needs_seed, 0, growth)
     return Modes(growth.max(), relaxation)
+
+
+def distance_to_rest(f: Callable[[Array], Array], y: Array, rounding: Array) -> Array:
+    """How far each component is from rest, by Newton's method.
+
+    Those stay where they are whose rate, once the fast modes have relaxed, is within the `rounding` of f.
+    """
+    jacobian, slopes, identity = jax.jacfwd(f)(y), f(y), jnp.eye(len(y), dtype=y.dtype)
+    relaxed = jnp.linalg.inv(identity - jacobian / (jnp.sqrt(jnp.finfo(y.dtype).eps) * abs(jacobian).max()))
+    is_held = abs((relaxed * slopes).sum(1)) <= (abs(relaxed) * rounding).sum(1)
+    matrix = jnp.where(is_held | is_held[:, None], identity, jacobian)
+    return abs(jnp.linalg.solve(matrix, jnp.where(is_held, 0, slopes)))
 
 
 def by_perturbation(follow: Callable[..., Array], size: Array, elapsed: Array, rtol: Array) -> Modes:

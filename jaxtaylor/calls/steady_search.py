@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtaylor.calls.steady_modes import ROUNDING_UNITS, Modes, by_eigenvalues, by_perturbation
+from jaxtaylor.calls.steady_modes import SUM_ULPS, Modes, by_eigenvalues, by_perturbation, distance_to_rest
 from jaxtaylor.model.layout import Layout
 from jaxtaylor.model.program import TracedFunction
 from jaxtaylor.stats import Stats, uniform_stats
-from jaxtaylor.status import RUNNING, Status
+from jaxtaylor.status import RUNNING, Status, broke_down
 
 # Each round lasts this many times the time elapsed before it, and is sampled at so many points.
 STRETCH, SAMPLES = 3.0, 48
@@ -39,7 +39,9 @@ DRIFT_ROUNDS, LOST_DRIFT_ROUNDS, STUCK_DRIFT_ROUNDS = 50, 10, 20
 
 # Within this many tolerances of rest, the solver's error control may not see a mode grow.
 NEAR_REST = 1e3
-# A round then follows the mode for this many e-foldings, with a step for each.
+# Rounding may carry a state at rest by this many, in the second half of a round.
+CARRIED = 100
+# Near rest, a round follows a growing mode for this many e-foldings, with a step for each.
 GROWTH_ROUND = 10
 # A seed that has not shown after this many such rounds does not exist: the smallest float would have.
 MAX_WAITING = 80
@@ -48,8 +50,8 @@ BLOWN_UP = 1e3
 
 # The terms of f are sized by this many products of the Jacobian with random signs.
 PROBES = 4
-# f must be at rest at these multiples of the time elapsed too, in case an input is still to come.
-LATER = np.append(1, np.pi * 10.0 ** np.arange(0, 30, 1.5))
+# An input that is still to come is looked for up to this multiple of the time elapsed.
+LATER = 1e30
 # A large system whose perturbations decay only algebraically is accepted after this many rounds at rest.
 PATIENCE = 10
 
@@ -59,8 +61,9 @@ class Flow(NamedTuple):
 
     layout: Layout
     advance: TracedFunction  # (y, t, ts, rtol, atol, dtmax, max_steps) -> ys, y_end, t_end, status, stats
-    rates: TracedFunction  # (t, y) -> f, and whether the condition of each event is positive
+    rates: TracedFunction  # (t, y) -> f
     linearised: TracedFunction | None  # (y, t, v, ts, atol, limit) -> v at ts; for large systems
+    next_input: TracedFunction | None  # (y, t, dt0, end, limits) -> when time alone makes |f| pass them
     ignores_absent: bool = False  # what has always been zero stays so, even if a seed of it would grow
 
 
@@ -139,7 +142,7 @@ def _terms(flow: Flow, given: Given, t: Array, y: Array, sizes: Array) -> Array:
     signs = (rng.choice([-1, 1], (PROBES, len(y))) * rng.uniform(0.5, 1.5, (PROBES, len(y)))).astype(y.dtype)
 
     def change(direction: Array) -> Array:
-        return jax.jvp(lambda x: flow.rates(given.captured[1], t, x)[0], (y,), (direction,))[1]
+        return jax.jvp(lambda x: flow.rates(given.captured[1], t, x), (y,), (direction,))[1]
 
     changes = abs(jax.vmap(change)(signs * sizes))
     return jnp.where(jnp.isfinite(changes), changes, 0).max(0)
@@ -148,7 +151,7 @@ def _terms(flow: Flow, given: Given, t: Array, y: Array, sizes: Array) -> Array:
 def _scales(flow: Flow, given: Given) -> tuple[Array, Array]:
     """The length of the first round, and a size below which each component must still be followed."""
     y, t = given.y0, given.t0
-    speed = abs(flow.rates(given.captured[1], t, y)[0])
+    speed = abs(flow.rates(given.captured[1], t, y))
     ones = jnp.ones_like(y)
     inertia = ones if given.mass is None else abs(given.mass).reshape(len(y), -1).max(1)
     per_inertia = jnp.where(inertia > 0, 1 / inertia, 0)
@@ -159,7 +162,7 @@ def _scales(flow: Flow, given: Given) -> tuple[Array, Array]:
     # A component that is as good as zero, with a source, is no sign of a fast process.
     epsilon = flow.layout.epsilon
     span = jnp.maximum(span, jnp.where(linear > 0, epsilon / linear, 0))
-    span = jnp.maximum(span, SAMPLES * ROUNDING_UNITS * epsilon * abs(t))
+    span = jnp.maximum(span, SAMPLES * SUM_ULPS * epsilon * abs(t))
 
     # A component at zero takes the smallest size of the others. Its own rate may be mere rounding.
     first_move = jnp.where(jnp.isfinite(speed), speed * per_inertia * span, 0).max()
@@ -186,29 +189,39 @@ def _next_round(flow: Flow, given: Given, step_atol: Array, last: _Round) -> _Ro
     # A component that should stay at zero collects rounding errors from the others, so its peak says nothing.
     own_atol = jnp.maximum(NEGLIGIBLE * given.rtol * peak, step_atol / STEP_SHARE)
     atol = own_atol if given.atol is None else given.atol
-    floor = ROUNDING_UNITS * flow.layout.epsilon
+    floor = SUM_ULPS * flow.layout.epsilon
     tolerance = atol + jnp.maximum(given.rtol, floor) * abs(y)
 
-    speed, events_to_come = _outlook(flow, given, elapsed, y)
-    reach = speed * elapsed
-    exact = speed <= floor * _terms(flow, given, t, y, abs(y) + step_atol)
-    at_rest = (extent <= tolerance).all() & (exact | (reach < FADING * last.reach)).all() & ~events_to_come
-    near_rest = (extent <= NEAR_REST * tolerance).all()
-    modes = lax.cond(
-        (solved == Status.SUCCESS) & (at_rest | (near_rest & (last.number > 0))),
-        lambda: _modes(flow, given, t, y, last.y, peak),
-        lambda: Modes(jnp.zeros_like(t), jnp.full_like(t, jnp.inf)),
+    speed, rounding = (
+        abs(flow.rates(given.captured[1], t, y)),
+        floor * _terms(flow, given, t, y, abs(y) + step_atol),
     )
+    reach, exact = speed * elapsed, speed <= rounding
+    at_rest = (extent <= tolerance).all() & (exact | (reach < FADING * last.reach)).all()
+    near_rest, late = (extent <= NEAR_REST * tolerance).all(), path[SAMPLES // 2 :]
+    modes, distance = lax.cond(
+        (solved == Status.SUCCESS) & (at_rest | (near_rest & (last.number > 0))),
+        lambda: _modes(flow, given, t, y, last.y, peak, rounding),
+        lambda: (Modes(jnp.zeros_like(t), jnp.full_like(t, jnp.inf)), jnp.full_like(y, jnp.inf)),
+    )
+    # Rounding in fast reactions moves a conserved total for ever, and the slow components follow it.
+    is_carried = (jnp.ptp(late, axis=0) <= CARRIED * tolerance).all() & (distance <= tolerance).all()
+    is_carried &= elapsed >= modes.relaxation
+    at_rest |= is_carried
+    if flow.next_input is not None:
+        limits = 2 * speed + rounding + jnp.sqrt(jnp.finfo(y.dtype).tiny)
+        end = t + jnp.where(at_rest, jnp.minimum(LATER * elapsed, jnp.sqrt(jnp.finfo(y.dtype).max)), 0)
+        at_rest &= flow.next_input(given.captured[3], y, t, elapsed, end, limits) == jnp.inf
     growing = modes.growth > 0
     resting = jnp.where(at_rest, last.resting + 1, 0)
     relaxed = elapsed >= modes.relaxation
     if flow.linearised is None:
-        relaxed |= exact.all()
+        # A rate may fade for one round only, as the last fast mode dies and leaves a slow one.
+        relaxed = exact.all() | is_carried | (relaxed & (resting > 1))
     else:
         relaxed |= ~exact.all() & (resting >= PATIENCE)
 
     persists = (extent > tolerance) & (extent >= FADING * last.extent)
-    late = path[SAMPLES // 2 :]
     winds = (abs(jnp.diff(late, axis=0)).sum(0) > WINDING * jnp.ptp(late, axis=0)) & (
         extent > NEAR_REST * tolerance
     )
@@ -219,16 +232,15 @@ def _next_round(flow: Flow, given: Given, step_atol: Array, last: _Round) -> _Ro
     span = jnp.where(growing, jnp.minimum(STRETCH * elapsed, GROWTH_ROUND / modes.growth), STRETCH * elapsed)
 
     failed = solved != Status.SUCCESS
-    broke_down = failed & (solved < Status.SINGULAR_MASS) & (solved != Status.MAX_STEPS)
     one_way = persists & (abs(y - last.y) >= FADING * extent)
     # In the end a drift is lost in the rounding of f, or needs longer steps than rounding allows.
-    is_lost = (one_way & exact & (2 * reach >= extent)).any()
+    is_lost = (one_way & exact & (2 * reach >= extent)).any() & (exact | ~persists).all()
     is_stuck = (long_round | (solved == Status.ROUNDING_NOISE)) & one_way.any() & ~winds.any()
     needed = jnp.select([is_lost, is_stuck], [LOST_DRIFT_ROUNDS, STUCK_DRIFT_ROUNDS], DRIFT_ROUNDS)
     out_of_time = (last.number - waiting >= MAX_ROUNDS) | ~jnp.isfinite(t + 2 * span)
     drifts = (moving >= needed) | out_of_time
     verdicts = [
-        (broke_down & _has_blown_up(last, y), Status.BLOW_UP),
+        (broke_down(solved) & _has_blown_up(last, y), Status.BLOW_UP),
         (failed & ~(drifts & (solved == Status.ROUNDING_NOISE)), solved),
         (~failed & at_rest & relaxed & ~growing, Status.SUCCESS),
         (growing & ((speed == 0).all() | (waiting > MAX_WAITING)), Status.UNSTABLE),
@@ -258,19 +270,13 @@ def _has_blown_up(last: _Round, y: Array) -> Array:
     return (abs(y) > BLOWN_UP * jnp.where(last.peak > 0, last.peak, jnp.inf)).any()
 
 
-def _outlook(flow: Flow, given: Given, elapsed: Array, y: Array) -> tuple[Array, Array]:
-    """The largest |f| at y, now or later, and whether time alone would bring on an event."""
-    times = given.t0 + elapsed * LATER.astype(y.dtype)
-    slopes, sides = jax.vmap(lambda t: flow.rates(given.captured[1], t, y))(times)
-    # A formula may overflow so far ahead.
-    return jnp.where(jnp.isfinite(slopes), abs(slopes), 0).max(0), (sides != sides[0]).any()
-
-
-def _modes(flow: Flow, given: Given, t: Array, y: Array, earlier: Array, peak: Array) -> Modes:
+def _modes(
+    flow: Flow, given: Given, t: Array, y: Array, earlier: Array, peak: Array, rounding: Array
+) -> tuple[Modes, Array]:
+    """Also how far each component is from rest, if that is known."""
     if flow.linearised is None:
-        may_grow = peak > 0 if flow.ignores_absent else None
-        return by_eigenvalues(
-            lambda x: flow.rates(given.captured[1], t, x)[0], given.mass, y, earlier, may_grow
-        )
+        f, may_grow = partial(flow.rates, given.captured[1], t), peak > 0 if flow.ignores_absent else None
+        return by_eigenvalues(f, given.mass, y, earlier, may_grow), distance_to_rest(f, y, rounding)
     sizes = jnp.where(peak > 0, peak, jnp.where(peak.any(), peak.max(), 1))
-    return by_perturbation(partial(flow.linearised, given.captured[2], y, t), sizes, t - given.t0, given.rtol)
+    follow = partial(flow.linearised, given.captured[2], y, t)
+    return by_perturbation(follow, sizes, t - given.t0, given.rtol), jnp.full_like(y, jnp.inf)

@@ -13,24 +13,37 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jaxtaylor.base.arrays import is_concrete
+from jaxtaylor.base.compiled import jit_by_model
+from jaxtaylor.base.precision import check_dtype, computing_in, converted
 from jaxtaylor.calls import arguments
-from jaxtaylor.calls.mass import describe_mass
-from jaxtaylor.calls.solve import solve, warn_if_failed
+from jaxtaylor.calls.mass import describe_mass, mass_by_position
+from jaxtaylor.calls.solve import (
+    MAX_STEPS,
+    check_events,
+    refuse_hidden_input,
+    solve,
+    status_for_caller,
+    warn_if_failed,
+)
 from jaxtaylor.calls.steady_modes import DENSE_LIMIT
 from jaxtaylor.calls.steady_search import SAMPLES, Ending, Flow, Given, search
 from jaxtaylor.linalg.mass import Mass, as_dense
 from jaxtaylor.linalg.structure import Banded, Sparse
-from jaxtaylor.model.layout import Layout, describe_state
+from jaxtaylor.methods.family import AET
+from jaxtaylor.model.hybrid import hybrid_of
+from jaxtaylor.model.interpreter import Follows
+from jaxtaylor.model.layout import Layout, describe_state, unsorted_keys
 from jaxtaylor.model.program import trace
-from jaxtaylor.model.tracing import Event
+from jaxtaylor.model.tracing import Event, Model, Parameters, trace_model
 from jaxtaylor.solution import Outcome
 from jaxtaylor.status import Status
-
-MAX_STEPS = 1_000_000
 
 # The solve that gives the derivatives has ended elsewhere than the search if they differ by this
 # share of the size of the state.
 ELSEWHERE = 0.01
+
+# The search for a later input goes on after so many stalls, each of some hundreds of switches.
+MAX_STALLS = 200
 
 
 @jax.tree_util.register_dataclass
@@ -57,6 +70,7 @@ def steady_state(
     jacobian: Banded | Sparse | None = None,
     max_steps: int | None = None,
     events: Event | Sequence[Event] = (),
+    dtype: Any = None,
 ) -> SteadyState:
     """Find the stable state on which M y' = f(t, y, args) settles from y0.
 
@@ -75,6 +89,7 @@ def steady_state(
         jacobian: As for `solve`.
         max_steps: Fail after this many steps in all: by default a million.
         events: As for `solve`, but each needs an action.
+        dtype: As for `solve`.
 
     Returns:
         A `SteadyState`. A flow that does not settle never raises: `success` is false, `status` says
@@ -86,7 +101,7 @@ def steady_state(
         0.75
     """
     options: Any = {"rtol": rtol, "atol": atol, "mass": mass, "jacobian": jacobian, "max_steps": max_steps}
-    result = find_rest(f, y0, args, t0, events=events, **options)
+    result = find_rest(f, y0, args, t0, events=events, dtype=dtype, **options)
     warn_if_failed(result)
     return result
 
@@ -103,27 +118,35 @@ def find_rest(
     jacobian: Banded | Sparse | None = None,
     max_steps: int | None = None,
     events: Event | Sequence[Event] = (),
+    dtype: Any = None,
     ignores_absent: bool = False,
 ) -> SteadyState:
     """With `ignores_absent`, the state need not be stable against components that have always been zero."""
-    layout, leaves = describe_state(y0)
-    arguments.check_state(leaves)
-    if np.ndim(t0) != 0 or (is_concrete(t0) and not np.isfinite(t0)):
-        raise ValueError(f"t0 must be a finite scalar, not {t0!r}. Arguments of f go in args.")
-    rtol, checked_atol, _ = arguments.check_tolerances(rtol, 1.0 if atol is None else atol, layout)
-    max_steps = MAX_STEPS if max_steps is None else max_steps
-    steps = arguments.check_count(max_steps, "max_steps") if is_concrete(max_steps) else max_steps
-    flow, captured = _trace_flow(f, args, events, mass, jacobian, layout)
-    given = Given(
-        y0=leaves,
-        t0=t0,
-        captured=captured,
-        rtol=rtol,
-        atol=None if atol is None else checked_atol,
-        max_steps=steps,
-        mass=None if mass is None else _flat_mass(mass, layout),
-    )
-    return _settle(flow._replace(ignores_absent=ignores_absent), given)
+    with computing_in(real := check_dtype(dtype)):
+        layout, leaves = describe_state(y0, real, for_caller=dtype is None)
+        arguments.check_state(leaves)
+        if np.ndim(t0) != 0 or (is_concrete(t0) and not np.isfinite(t0)):
+            raise ValueError(f"t0 must be a finite scalar, not {t0!r}. Arguments of f go in args.")
+        rtol, checked_atol, _ = arguments.check_tolerances(rtol, 1.0 if atol is None else atol, layout)
+        max_steps = MAX_STEPS if max_steps is None else max_steps
+        steps = arguments.check_count(max_steps, "max_steps") if is_concrete(max_steps) else max_steps
+        events = check_events(events)
+        if any(event.action is None for event in events):
+            raise ValueError("An event without an action ends the solve, so the flow could not settle.")
+        model, parameters = trace_model(f, None, events, args, layout, (real, real))
+        refuse_hidden_input(hybrid_of(model, Follows.FEW_CORNERS, False), is_declared=bool(events))
+        mass = mass_by_position(mass, layout, unsorted_keys(y0) or model.unsorted_keys)
+        flow, captured = _trace_flow(model, parameters, mass, jacobian)
+        given = Given(
+            y0=leaves,
+            t0=t0,
+            captured=captured,
+            rtol=rtol,
+            atol=None if atol is None else checked_atol,
+            max_steps=steps,
+            mass=None if mass is None else _flat_mass(mass, layout),
+        )
+        return _settle(flow._replace(ignores_absent=ignores_absent), given)
 
 
 def _flat_mass(mass: Any, layout: Layout) -> Any:
@@ -136,50 +159,76 @@ def _flat_mass(mass: Any, layout: Layout) -> Any:
     return flat.multiply(jnp.ones(layout.size, layout.dtype))
 
 
-def _trace_flow(f: Any, args: Any, events: Any, mass: Any, jacobian: Any, layout: Layout) -> tuple[Flow, Any]:
+def _trace_flow(model: Model, parameters: Parameters, mass: Any, jacobian: Any) -> tuple[Flow, Any]:
     """The user's problem as hashable programs on flat vectors, and the values that they close over."""
-    listed = tuple(events) if isinstance(events, list | tuple) else () if events is None else (events,)
-    if any(isinstance(event, Event) and event.action is None for event in listed):
-        raise ValueError("An event without an action ends the solve, so the flow could not settle.")
-    options = {"mass": mass, "jacobian": jacobian}
+    layout = model.layout
+    options = {"mass": mass, "jacobian": jacobian, "dtype": layout.dtype}
+    parameters = parameters._replace(args=converted(parameters.args, layout.dtype))
+
+    def flat(state: Any) -> Array:
+        return layout.flatten(jax.tree.leaves(state))
+
+    def on_states(function: Any, finish: Any = layout.unflatten) -> Any:
+        return lambda t, y, _: finish(function(parameters, t, flat(y)))
 
     def sizes(flat: Array) -> Any:
         return jax.tree.map(jnp.real, layout.unflatten(flat))
 
     def advance(y: Array, t: Array, ts: Array, rtol: Array, atol: Array, dtmax: Array, steps: Array) -> Any:
         control: Any = {"t0": t, "rtol": rtol, "atol": sizes(atol), "dtmax": dtmax, "max_steps": steps}
-        sol = solve(f, layout.unflatten(y), ts, args, events=listed, max_events=1, **control, **options)
-        ys = jax.vmap(layout.flatten)(jax.tree.leaves(sol.ys))
-        return ys, layout.flatten(jax.tree.leaves(sol.y_end)), sol.t_end, sol._code, sol.stats
+        events = [
+            Event(on_states(x.condition, jnp.asarray), x.direction, on_states(x.action)) for x in model.events
+        ]
+        sol = solve(
+            on_states(model.f), layout.unflatten(y), ts, events=events, max_events=1, **control, **options
+        )
+        return jax.vmap(flat)(sol.ys), flat(sol.y_end), sol.t_end, sol._code, sol.stats
 
-    def rates(t: Array, y: Array) -> tuple[Array, Array]:
-        state = layout.unflatten(y)
-        sides = [jnp.reshape(event.condition(t, state, args), ()) > 0 for event in listed]
-        return layout.flatten_result(f(t, state, args), "f"), jnp.array(sides, bool)
+    def rates(t: Array, y: Array) -> Array:
+        return model.f(parameters, t, y)
+
+    def next_input(y: Array, t: Array, first: Array, end: Array, limits: Array) -> Array:
+        """With the state held at y, the solver finds every switch and pulse in time as it would anyway."""
+        events = [
+            Event(lambda s, *_, own=x.condition: own(parameters, s, y), x.direction) for x in model.events
+        ]
+        events.append(Event(lambda s, *_: (abs(rates(s, y)) / limits).max() - 1, 1))
+        control: Any = {"dt0": first, "atol": limits * (end - t), "method": AET(2), "dtype": layout.dtype}
+
+        def look_on(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            sol = solve(lambda s, *_: rates(s, y), 0 * y, [end], t0=last[0], events=events, **control)
+            return sol.t_end, sol._code, last[2] - 1
+
+        # Switches that change nothing stall so long a solve. Where f overflows, no input follows.
+        start = t, jnp.int32(Status.STALLED), jnp.int32(MAX_STALLS)
+        when, status, _ = lax.while_loop(lambda x: (x[1] == Status.STALLED) & (x[2] > 0), look_on, start)
+        is_clear = (status == Status.SUCCESS) | (status == Status.NOT_FINITE) | (status == Status.STALLED)
+        return jnp.where(is_clear, jnp.inf, when)
 
     def linearised(y: Array, t: Array, v: Array, ts: Array, atol: Array, limit: Array) -> Array:
         def slope(s: Array, v: Any, _: None) -> Any:
-            change = layout.flatten(jax.tree.leaves(v))
-            return layout.unflatten(jax.jvp(lambda x: rates(t, x)[0], (y,), (change,))[1])
+            return layout.unflatten(jax.jvp(partial(rates, t), (y,), (flat(v),))[1])
 
-        grown = Event(lambda s, v, _: abs(layout.flatten(jax.tree.leaves(v))).max() - limit)
+        grown = Event(lambda s, v, _: abs(flat(v)).max() - limit)
         sol = solve(slope, layout.unflatten(v), ts, t0=0.0, atol=sizes(atol), events=grown, **options)
-        return jax.vmap(layout.flatten)(jax.tree.leaves(sol.ys))
+        return jax.vmap(flat)(sol.ys)
 
     def real(*shape: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, layout.dtype)
 
     n, count = layout.size, jax.ShapeDtypeStruct((), np.int32)
+    reads_time = any(x.traced.reads(0) for x in (model.f, *(event.condition for event in model.events)))
     traced = [
         trace(advance, real(n), real(), real(SAMPLES), real(), real(n), real(), count),
         trace(rates, real(), real(n)),
         trace(linearised, real(n), real(), real(n), real(2), real(n), real()) if n > DENSE_LIMIT else None,
+        trace(next_input, real(n), real(), real(), real(), real(n)) if reads_time else None,
     ]
     programs: Any = [entry and entry[0] for entry in traced]
     return Flow(layout, *programs), tuple(entry and entry[1] for entry in traced)
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_by_model
 def _settle(flow: Flow, given: Given) -> SteadyState:
     layout = flow.layout
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
@@ -189,20 +238,15 @@ def _settle(flow: Flow, given: Given) -> SteadyState:
             ),
             t0=jnp.asarray(given.t0, layout.dtype),
             rtol=jnp.asarray(given.rtol, layout.dtype),
-            atol=None if given.atol is None else _flat_atol(given.atol, layout),
+            atol=None if given.atol is None else arguments.flat_atol(given.atol, layout),
             max_steps=jnp.asarray(given.max_steps, np.int32),
         )
         ending = search(flow, lax.stop_gradient(given))
         y = _end_of_flow(flow, (given.y0, given.t0, given.captured[0]), ending)
-    return SteadyState(
-        ending.t, ending.status == Status.SUCCESS, ending.stats, ending.status, layout.unflatten(y)
-    )
-
-
-def _flat_atol(atol: Any, layout: Layout) -> Array:
-    leaves = atol if isinstance(atol, list) else [atol] * len(layout.shapes)
-    parts = [jnp.broadcast_to(x, shape).ravel() for x, shape in zip(leaves, layout.shapes, strict=True)]
-    return jnp.concatenate(parts).astype(layout.dtype)[layout.owners]
+        status, time = status_for_caller(ending.status, layout, given.y0, y), layout.result_dtype
+        return SteadyState(
+            ending.t.astype(time), status == Status.SUCCESS, ending.stats, status, layout.for_caller(y)
+        )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

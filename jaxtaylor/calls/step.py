@@ -23,7 +23,14 @@ class StepInfo(Outcome):
 
 
 def step(
-    method: Method, f: Callable[[Any, Any, Any], Any], t: ArrayLike, y: Any, h: ArrayLike, args: Any = None
+    method: Method,
+    f: Callable[[Any, Any, Any], Any],
+    t: ArrayLike,
+    y: Any,
+    h: ArrayLike,
+    args: Any = None,
+    *,
+    dtype: Any = None,
 ) -> tuple[Any, StepInfo]:
     """Take one step of length h from the state y at time t. It is pure, and differentiable in every mode.
 
@@ -40,6 +47,7 @@ def step(
         y: The state: any pytree, as for `solve`.
         h: The length of the step; negative to go backward.
         args: Any pytree, passed to f.
+        dtype: As for `solve`.
 
     Returns:
         The state at t + h, which is NaN if the step failed, and a `StepInfo`.
@@ -62,7 +70,9 @@ def step(
     origin: Any = t * 1.0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SolveWarning)
-        solution = solve(from_t, y, [h], (origin, args), t0=0.0, method=check_method(method), steps=1)
+        solution = solve(
+            from_t, y, [h], (origin, args), t0=0.0, method=check_method(method), steps=1, dtype=dtype
+        )
     info = StepInfo(
         origin + solution.t_end.astype(jnp.result_type(origin)),
         solution.success,

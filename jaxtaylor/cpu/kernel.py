@@ -6,6 +6,7 @@ nothing small, and later versions count the size of the outputs against a loop. 
 here, on programs that hold nothing but what such a call can contain.
 """
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 from math import prod
@@ -33,7 +34,7 @@ _ALLOWED = """
 
 # The mark is not a documented feature, and where XLA cannot honour it the process aborts. So it is
 # set only on the releases, operations and types on which the tests have seen it work.
-_RELEASES = ((0, 10), (0, 12))
+_RELEASES = ((0, 10), (0, 11), (0, 12))
 _TYPES = "bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float32 float64 complex64 complex128".split()  # noqa: SIM905
 
 
@@ -62,12 +63,16 @@ def _fits(eqn: Any) -> bool:
 def as_one_kernel(function: Callable[..., list[Any]], *operands: Any, possible: bool = True) -> list[Any]:
     """function(*operands), for a function of arrays that returns a list of them."""
     closed = jax.make_jaxpr(function)(*operands)
-    whole = (
-        possible
-        and _release() in _RELEASES
-        and not closed.effects
-        and all(map(_fits, all_equations(closed.eqns)))
-    )
+    is_tested = _release() in _RELEASES
+    if possible and not is_tested:
+        warnings.warn(
+            f"jaxtaylor is untested on JAX {jax.__version__}, so it does not compile a solve as one kernel. "
+            "Results are the same, but small systems may be several times slower. Upgrade jaxtaylor, or "
+            f"install 'jax=={'.'.join(map(str, _RELEASES[-1]))}.*'.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+    whole = possible and is_tested and not closed.effects and all(map(_fits, all_equations(closed.eqns)))
     closed = in_line(closed, everywhere=whole)
     if not whole:
         return evaluate(closed, operands)

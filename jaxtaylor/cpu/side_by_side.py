@@ -57,8 +57,9 @@ def side_by_side(closed: Any, operands: Sequence[Any], varies: Sequence[bool], w
 
 def along_last_axis(function: Callable[..., Any], *rows: Array) -> Any:
     """`jax.vmap(function)(*rows)`, with the mapped axis last inside. It drops custom derivative rules."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*(x[0] for x in rows))
-    results = side_by_side(closed, [jnp.moveaxis(x, 0, -1) for x in rows], [True] * len(rows), len(rows[0]))
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*jax.tree.map(lambda x: x[0], rows))
+    leaves = [jnp.moveaxis(x, 0, -1) for x in jax.tree.leaves(rows)]
+    results = side_by_side(closed, leaves, [True] * len(leaves), len(rows[0]))
     return jax.tree.unflatten(jax.tree.structure(shapes), [jnp.moveaxis(x, -1, 0) for x in results])
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxtaylor.fitting.intervals import Bands
 from jaxtaylor.fitting.likelihood import Likelihood, Squares
+from jaxtaylor.fitting.precision import in_own_precision
 from jaxtaylor.fitting.result import FitResult
 
 # A steady state is drawn this share of the span after the last finite time.
@@ -53,6 +54,7 @@ def _curve_times(result: FitResult, e: int, measured: np.ndarray, points: int) -
     return times[(times >= span.min()) & (times <= span.max())]
 
 
+@in_own_precision
 def fitted_series(result: FitResult, points: int, level: float | None = None) -> list[Series]:
     """With about this many points in each curve, and with bands if there is a level and a covariance."""
     model, found = result._checked_model(), []
@@ -91,6 +93,7 @@ def fitted_series(result: FitResult, points: int, level: float | None = None) ->
     return found
 
 
+@in_own_precision
 def scaled_residuals(result: FitResult) -> np.ndarray:
     """Each residual in units of its noise, or else of their spread; NaN where it is censored."""
     model = result._checked_model()

@@ -29,11 +29,11 @@ from jaxtaylor.fitting.subject import Entries, Subject
 from jaxtaylor.fitting.variants import explaining_traces, is_function, shapes_of, trace_tree
 from jaxtaylor.model.layout import describe_state
 
-# A fitted size of the noise stays above this many rounding units of its start, so that exact data has an
+# A fitted size of the noise stays above this many ulps of its start, so that exact data has an
 # optimum.
 LEAST_NOISE = 100
 
-# A sample before a dose is read this many rounding units earlier.
+# A sample before a dose is read this many ulps earlier.
 JUST_BEFORE = 8
 
 _NAMES_IN_P = "a parameter, a constant or a state"

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtaylor.base.arrays import choose
+from jaxtaylor.base.precision import default_float
 from jaxtaylor.calls.solve import solve
 from jaxtaylor.calls.steady_state import find_rest
 from jaxtaylor.fitting.guard import guarded
@@ -24,7 +25,7 @@ from jaxtaylor.status import Status, explain
 # Tighter than those of solve, since near the optimum the loss changes in its last digits.
 DOUBLE_RTOL, SINGLE_RTOL = 1e-8, 1e-5
 
-_STEADY_OPTIONS = ("rtol", "atol", "mass", "jacobian", "max_steps", "events")
+_STEADY_OPTIONS = ("rtol", "atol", "mass", "jacobian", "max_steps", "events", "dtype")
 _STAGES = ("", "While settling: ", "On the way to the steady state: ")
 _COURSE, _SETTLING, _ENDING = range(3)
 
@@ -127,7 +128,7 @@ class Dynamics:
 
     def __init__(self, system: System, runs: Sequence[Run], layout: Layout, leaves: Any) -> None:
         self._system, self._layout, first = system, layout, runs[0]
-        self._time = jax.dtypes.canonicalize_dtype(float)
+        self._time = default_float()
         rtol = DOUBLE_RTOL if layout.epsilon == np.finfo(float).eps else SINGLE_RTOL
         self._options: dict[str, Any] = {"rtol": rtol} | {
             k: v for k, v in system.options.items() if v is not None

@@ -13,6 +13,7 @@ from jaxtaylor.fitting.model import Model
 from jaxtaylor.fitting.names import suggesting
 from jaxtaylor.fitting.options import check_options
 from jaxtaylor.fitting.parameters import Space
+from jaxtaylor.fitting.precision import precision, result_dtype
 from jaxtaylor.fitting.result import FitResult
 
 
@@ -57,7 +58,7 @@ def fit(
         max_iterations: Give up after this many steps. With 0 the start is only evaluated.
         progress: Show a bar on standard error.
         **solve_options: Passed to `solve`. `t0` is by default the earliest time; it and `stops` may be
-            functions of `params`. `rtol` is by default 1e-8, or 1e-5 in float32.
+            functions of `params`. `rtol` is by default 1e-8, or 1e-5 with `dtype=jnp.float32`.
 
     Returns:
         A `FitResult`. A fit that cannot start or does not converge never raises: `success` is false,
@@ -85,15 +86,16 @@ def fit(
             model.objective  # noqa: B018
         return model
 
-    model = _with_series(traced, params, bounds) if _is_labelled(params) else traced(params, bounds)
-    if doubt := doubt_about_columns(model):
-        warnings.warn(doubt, UserWarning, stacklevel=2)
-    result = estimate(model, optimizer, max_iterations, progress)
-    if solve_options.get("t0") is None and (
-        doubt := doubt_about_t0(model, result, optimizer, max_iterations)
-    ):
-        warnings.warn(doubt, UserWarning, stacklevel=2)
-    return result
+    with precision(solve_options):
+        model = _with_series(traced, params, bounds) if _is_labelled(params) else traced(params, bounds)
+        if doubt := doubt_about_columns(model):
+            warnings.warn(doubt, UserWarning, stacklevel=2)
+        result = estimate(model, optimizer, max_iterations, progress)
+        if solve_options.get("t0") is None and (
+            doubt := doubt_about_t0(model, result, optimizer, max_iterations)
+        ):
+            warnings.warn(doubt, UserWarning, stacklevel=2)
+    return result._for_caller(result_dtype(solve_options, params))
 
 
 def _is_labelled(value: Any) -> bool:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtaylor.base.arrays import is_concrete
+from jaxtaylor.base.precision import default_float
 from jaxtaylor.fitting.measurements import as_floats, as_mapping
 from jaxtaylor.fitting.names import listed, unknown
 from jaxtaylor.fitting.parameters import Parameter, check_start
@@ -37,7 +38,7 @@ class NamedSpace(Box):
         self, parameters: dict[str, Parameter], experiments: Sequence[Any], labels: Sequence[str]
     ) -> None:
         self.parameters, self._experiments, self._labels = parameters, list(experiments), labels
-        self.dtype = jax.dtypes.canonicalize_dtype(float)
+        self.dtype = default_float()
         self.epsilon = float(np.finfo(self.dtype).eps)
         self.starts = {name: self._read_start(name) for name in parameters}
         self.spans: dict[str, np.ndarray] = {}  # where the numbers of each free parameter lie, in its shape

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtaylor.base.compiled import jit_by_model
 from jaxtaylor.fitting.arrow import DOUBLE_NOISE, SINGLE_NOISE, Arrow
 from jaxtaylor.fitting.dynamics import succeeded
 from jaxtaylor.fitting.guard import guarded
@@ -75,7 +76,7 @@ class Point:
         return self.loss == np.inf
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_by_model
 def _total(programs: tuple[Program, ...], values: Sequence[Any], stacked: Any, scores: Any) -> Array:
     total, good = jnp.zeros(()), jnp.asarray(True)
     for program, arrays, score in zip(programs, stacked, scores, strict=True):
@@ -84,7 +85,7 @@ def _total(programs: tuple[Program, ...], values: Sequence[Any], stacked: Any, s
     return jnp.where(good & jnp.isfinite(total), total, np.inf)
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_by_model
 def _reverse(programs: tuple[Program, ...], values: Sequence[Any], stacked: Any, scores: Any) -> Any:
     def total(free: dict[int, Array]) -> Array:
         return _total(programs, [free.get(i, x) for i, x in enumerate(values)], stacked, scores)

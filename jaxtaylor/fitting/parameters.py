@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxtaylor.base.arrays import is_concrete
+from jaxtaylor.base.precision import default_float
 from jaxtaylor.fitting.space import Box, Leaf
 from jaxtaylor.model.layout import ARRAY_TYPES, has_own_precision
 
@@ -85,11 +86,8 @@ class Space(Box):
         self.size = sum(map(prod, self._shapes))
         if self.size == 0:
             raise ValueError("params holds no numbers to fit.")
-        self._dtypes = [
-            jax.dtypes.canonicalize_dtype(leaf.dtype if has_own_precision(leaf) else float) for leaf in given
-        ]
-        self.dtype = np.result_type(*self._dtypes)
-        self.epsilon = max(float(np.finfo(dtype).eps) for dtype in self._dtypes)
+        self.dtype = default_float()
+        self._dtypes, self.epsilon = [self.dtype] * len(given), float(np.finfo(self.dtype).eps)
         self.names = [
             _name(entries[i][0], index)
             for i, shape in zip(self._fitted, self._shapes, strict=True)
@@ -97,7 +95,10 @@ class Space(Box):
         ]
         self.start = self.flatten(params)
         self.lower, self.upper = self._read_bounds(bounds)
-        check_start(self.names, self.start, self.lower, self.upper, self.epsilon)
+        rounding = max(
+            float(np.finfo(leaf.dtype if has_own_precision(leaf) else self.dtype).eps) for leaf in given
+        )
+        check_start(self.names, self.start, self.lower, self.upper, rounding)
         self.start = self.clip(self.start)
         self.free = self.lower < self.upper
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtaylor.base.compiled import jit_by_model
 from jaxtaylor.fitting.named import NamedSpace
 from jaxtaylor.fitting.variants import TreeFunction, trace_tree
 
@@ -23,10 +24,10 @@ def _total(densities: Densities, captured: Any, values: Sequence[Array]) -> Arra
     return total
 
 
-_compiled_total = jax.jit(_total, static_argnums=0)
+_compiled_total = jit_by_model(_total)
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_by_model
 def _expand(densities: Densities, captured: Any, places: Sequence[Array], flat: Array) -> Array:
     """The total, then each gradient and each Hessian, in one vector."""
     values, parts = [flat[index] for index in places], []

@@ -3,10 +3,11 @@
 import os
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxtaylor.fitting import intervals
@@ -14,9 +15,10 @@ from jaxtaylor.fitting.endings import Start
 from jaxtaylor.fitting.frames import as_frame
 from jaxtaylor.fitting.intervals import Followed, Intervals, Profile
 from jaxtaylor.fitting.names import MAX_LISTED
+from jaxtaylor.fitting.precision import in_own_precision, rounded_to
 from jaxtaylor.fitting.space import Box
 from jaxtaylor.fitting.subject import Subject
-from jaxtaylor.solution import SolveWarning
+from jaxtaylor.solution import Solution, SolveWarning
 
 # Starts within this of the best loss have found the same optimum, as far as any test could tell.
 SAME_LOSS = 0.01
@@ -86,6 +88,7 @@ class FitResult:
     starts: list[Start]
     _statistics: Statistics
     _profiles: dict[str, Followed] = field(default_factory=dict)
+    _unrounded: np.ndarray | None = None  # the numbers of `params`, if the caller got them in float32
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -105,7 +108,22 @@ class FitResult:
 
     @property
     def _numbers(self) -> np.ndarray:
-        return self._space.flatten(self.params)
+        return self._space.flatten(self.params) if self._unrounded is None else self._unrounded
+
+    @property
+    def _solve_options(self) -> dict[str, Any]:
+        return self._model._options
+
+    def _for_caller(self, real: np.dtype) -> "FitResult":
+        def narrow(solution: Solution) -> Solution:
+            names = "ts", "ys", "y_end", "t_end", "event_times"
+            return replace(solution, **{name: rounded_to(real, getattr(solution, name)) for name in names})
+
+        if real == self._space.dtype:
+            return self
+        params, stderr = rounded_to(real, (self.params, self.stderr))
+        solution = jax.tree.map(narrow, self.solution, is_leaf=lambda x: isinstance(x, Solution))
+        return replace(self, params=params, stderr=stderr, solution=solution, _unrounded=self._numbers)
 
     def _checked_model(self) -> Subject:
         """The model. After loading it is traced again, from functions that may have changed meanwhile."""
@@ -152,6 +170,7 @@ class FitResult:
         np.fill_diagonal(matrix, np.where(np.isfinite(errors), 1, np.nan))
         return matrix
 
+    @in_own_precision
     def confint(
         self,
         level: float = 0.95,
@@ -188,6 +207,7 @@ class FitResult:
             limits.update({self.names[i]: each.limits for i, each in zip(free, followed, strict=True)})
         return Intervals({self.names[i]: limits[self.names[i]] for i in indices})
 
+    @in_own_precision
     def profile(self, name: str, level: float = 0.95, *, progress: bool = False) -> Profile:
         """The least loss as one parameter moves away from its estimate. The result keeps it for `report`.
 
@@ -217,6 +237,7 @@ class FitResult:
             warnings.warn(f"At these times {reason}", SolveWarning, stacklevel=3)
         return {e: table for e, (table, _) in found.items()}
 
+    @in_own_precision
     def predict(self, ts: Any, *, experiment: Any = None) -> Any:
         """What the fitted model would measure at other times.
 
@@ -231,6 +252,7 @@ class FitResult:
         curves = np.stack([table[..., 0] for table in self._tables(ts, experiment, False).values()])
         return self._model.like_curves(curves, experiment is not None)
 
+    @in_own_precision
     def band(self, ts: Any, level: float = 0.95, *, experiment: Any = None) -> tuple[Any, Any]:
         """Pointwise confidence limits of the fitted curves, by the delta method, without the noise.
 
@@ -268,6 +290,7 @@ class FitResult:
         columns = {"estimate": values, "stderr": errors, "lower": lower, "upper": upper, "note": notes}
         return as_frame({"parameter": names} | columns, "parameter")
 
+    @in_own_precision
     def report(self, path: str | os.PathLike[str], *, title: str = "Fit report") -> Path:
         """Write one HTML file that needs no network, and return its path.
 

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxtaylor.autodiff.forward import in_one_loop
+from jaxtaylor.base.compiled import jit_by_model
 from jaxtaylor.fitting.space import Leaf
 from jaxtaylor.fitting.variants import TreeFunction
 from jaxtaylor.model.program import TracedFunction
@@ -48,10 +49,10 @@ class _Code:
     )  # how it has run: with derivatives, or without
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _run(
-    code: _Code, differentiate: bool, captured: Any, given: Any, z: Array, state: Any, slopes: Any
-) -> Any:
+@partial(jit_by_model, kept=MAX_PROGRAMS)
+def _run(what: tuple[_Code, bool], captured: Any, given: Any, z: Array, state: Any, slopes: Any) -> Any:
+    code, differentiate = what
+
     def call(z: Array, moving_state: Any) -> Any:
         arrays = {"state": jax.tree.leaves(state if moving_state is None else moving_state), "given": given}
         arguments = [
@@ -134,5 +135,5 @@ class Stage:
         self._code.modes.add(differentiate)
         state, slopes, _ = earlier or (None, None, None)
         return _run(
-            self._code, differentiate and len(self.along) > 0, *selected, z[self.along], state, slopes
+            (self._code, differentiate and len(self.along) > 0), *selected, z[self.along], state, slopes
         )

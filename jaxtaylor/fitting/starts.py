@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtaylor.base.bar import REDRAW_SECONDS, Bar
 from jaxtaylor.base.platform import cores
+from jaxtaylor.base.precision import DOUBLE, default_float
 from jaxtaylor.fitting import trust_region
 from jaxtaylor.fitting.endings import Ending
 from jaxtaylor.fitting.objective import Objective
@@ -66,7 +67,7 @@ def in_threads(tasks: Sequence[Callable[[], None]], stop: Event, show: Callable[
 
     XLA releases the GIL, so the threads share one compiled program and still use a core each.
     """
-    is_double = jax.dtypes.canonicalize_dtype(float) == np.float64
+    is_double = default_float() == DOUBLE
     # The pool does not wait for a thread whose launch was interrupted, so none may have begun by then.
     launched = Event()
 

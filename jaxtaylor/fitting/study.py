@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxtaylor.base.arrays import is_concrete
+from jaxtaylor.base.precision import computing_in, converted
 from jaxtaylor.calls.arguments import check_count
 from jaxtaylor.fitting.design import Design
 from jaxtaylor.fitting.doubts import doubts_about_experiments
@@ -20,6 +21,7 @@ from jaxtaylor.fitting.frames import as_frame
 from jaxtaylor.fitting.named import read_parameters
 from jaxtaylor.fitting.options import check_options
 from jaxtaylor.fitting.parameters import Parameter
+from jaxtaylor.fitting.precision import in_own_precision, precision, result_dtype, rounded_to
 from jaxtaylor.fitting.result import FitResult
 from jaxtaylor.model.refusals import check_signature
 from jaxtaylor.solution import SolveWarning
@@ -40,8 +42,8 @@ class Study:
             without one is normal, with a fitted parameter `sd_<column>`.
         derive: `derive(p)` returns a dict of further entries for `p`, such as rates at this experiment's
             temperature. It runs once for each solve, not at each call of f.
-        **solve_options: Passed to `solve`. `rtol` is by default 1e-8, or 1e-5 in float32. `stops` and
-            `at_stop` apply to each experiment that has none.
+        **solve_options: Passed to `solve`. `rtol` is by default 1e-8, or 1e-5 with `dtype=jnp.float32`.
+            `stops` and `at_stop` apply to each experiment that has none.
 
     Example:
         >>> runs = [jt.Experiment(a, [1, 2, 3], [a / 2, a / 4, a / 8]) for a in (1.0, 5.0)]
@@ -82,9 +84,15 @@ class Study:
                 check_signature(experiment.y0, "y0", ("p",))
         self._experiments = given
         build = partial(Design, f, given, read_parameters(params), observe, noise, derive, solve_options)
-        self._design = _preferring_floats(build, given)
-        for doubt in doubts_about_experiments(self._design):
+        with precision(solve_options):
+            self._design = _preferring_floats(build, given)
+            doubts = list(doubts_about_experiments(self._design))
+        for doubt in doubts:
             warnings.warn(doubt, UserWarning, stacklevel=2)
+
+    @property
+    def _solve_options(self) -> dict[str, Any]:
+        return self._design._options
 
     @property
     def experiments(self) -> tuple[Experiment, ...]:
@@ -100,9 +108,12 @@ class Study:
     def start(self) -> dict[str, Array]:
         """The starting values of the free parameters."""
         space = self._design.space
-        with jax.ensure_compile_time_eval():
-            values = jax.device_put(list(space.as_tree(space.numbers(space.start)).values()))
-        return dict(zip(space.spans, values, strict=True))
+        return self._on_device(space.as_tree(space.numbers(space.start)))
+
+    def _on_device(self, values: dict[str, np.ndarray]) -> dict[str, Array]:
+        real = result_dtype(self._solve_options)
+        with jax.ensure_compile_time_eval(), precision(self._solve_options):
+            return dict(zip(values, rounded_to(real, jax.device_put(list(values.values()))), strict=True))
 
     def nll(self, params: Any) -> Array:
         """The negative log-likelihood with all its constants, without priors; infinite if a solve fails.
@@ -112,14 +123,22 @@ class Study:
         Args:
             params: A value for each free parameter, like `start`. Fixed ones may be overridden too.
         """
-        return self._design.objective.total(self._design.space.read(params))
+        return self._total(lambda objective: objective, params)
 
     def log_prior(self, params: Any) -> Array:
         """The sum of the log priors of the free parameters, as a pure JAX function. Bounds play no part."""
-        priors = self._design.objective.priors
-        assert priors is not None
-        return priors.total(self._design.space.read(params))
+        return self._total(lambda objective: objective.priors, params)
 
+    def _total(self, part: Callable[[Any], Any], params: Any) -> Array:
+        real = result_dtype(self._solve_options)
+        with precision(self._solve_options):
+            own, values = part(self._design.objective), self._design.space.read(params)
+        # The caller may transform it further, so its program has to keep its precision by itself.
+        with computing_in(self._design.space.dtype):
+            total = own.total(values)
+        return converted(total, real)
+
+    @in_own_precision
     def predict(self, params: Any) -> Any:
         """The model's value for each measurement, in the order given.
 
@@ -177,9 +196,11 @@ class Study:
         """
         if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
             raise ValueError(f"seed must be a whole number that is not negative, not {seed!r}.")
-        return estimate(
-            self._design, optimizer, max_iterations, progress, check_count(starts, "starts"), int(seed)
-        )
+        with precision(self._solve_options):
+            result = estimate(
+                self._design, optimizer, max_iterations, progress, check_count(starts, "starts"), int(seed)
+            )
+        return result._for_caller(result_dtype(self._solve_options))
 
     def __repr__(self) -> str:
         design = self._design

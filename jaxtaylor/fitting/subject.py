@@ -32,6 +32,7 @@ class Subject:
     """A model with its data. The traced programs are not stored with it, but made again when needed."""
 
     space: Box
+    _options: dict[str, Any]  # for `solve`
     entries: Entries
     column_labels: list[str]
     experiment_labels: list[str]
@@ -132,11 +133,6 @@ class Subject:
     def explain_doubts(self, simulation: Simulation) -> str | None:
         """Why a solve that succeeded may still miss its tolerance."""
         for e, solution in enumerate(simulation.solutions):
-            if int(solution.stats.unresolved):
-                return (
-                    f"The solve{self.where(e)} passed a pulse, front or staircase of f that is too fine to "
-                    "follow, so the result may be wrong. Write a sharp change with jnp.where."
-                )
             if int(solution.stats.noise_limited):
                 return (
                     f"Rounding noise in f was far above the tolerance{self.where(e)}, so the result is "

@@ -25,9 +25,9 @@ from jaxtaylor.model.tracing import Event
 # Events that trigger each other in a circle may execute this many times at one instant.
 MAX_CASCADE = 200
 
-# A strict comparison turns true this many rounding units past equality, so also when it starts there.
-STRICT_UNITS = 4
-# Past zero that is these powers of the rounding unit. Any closer, and the solver's next step would vanish.
+# A strict comparison turns true this many ulps past equality, so also when it starts there.
+STRICT_ULPS = 4
+# Past zero that is these powers of epsilon. Any closer, and the solver's next step would vanish.
 LEAST_GAP_EXPONENT, LEAST_TIME_EXPONENT = 2, 1.5
 
 
@@ -146,7 +146,7 @@ class Jumps:
         def gap(side: int, t: Array, y: Array, p: Values) -> Array:
             left, right = evaluate(test.args, p, {"t": [t, t], "y": y})
             epsilon = float(jnp.finfo(y.dtype).eps)
-            margin = STRICT_UNITS * epsilon * (abs(left) + abs(right)) + epsilon**LEAST_GAP_EXPONENT
+            margin = STRICT_ULPS * epsilon * (abs(left) + abs(right)) + epsilon**LEAST_GAP_EXPONENT
             return left - right - side * margin if side else left - right
 
         def act(t: Array, y: Array, p: Values) -> Array:

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxtaylor.fitting.experiment import Experiment
 from jaxtaylor.fitting.noise import Laplace, LogNormal, Noise, Normal
+from jaxtaylor.fitting.precision import precision
 from jaxtaylor.fitting.study import Study
 from jaxtaylor.formats import expressions as ex
 from jaxtaylor.formats.expressions import ONE, entry, symbol
@@ -41,7 +41,8 @@ def read_petab(path: FilePath, **solve_options: Any) -> "PetabStudy":
     optional_module("petab")
     problem = Problem(read_files(local_path(path)))
     try:
-        study = PetabStudy(problem, solve_options)
+        with precision(solve_options):
+            study = PetabStudy(problem, solve_options)
     except ex.CircularError as error:
         raise FormatError(f"{path}: {error}") from None
     for finding in lint(problem.files):
@@ -102,11 +103,11 @@ class PetabStudy(Study):
     def start(self) -> dict[str, Array]:
         """The nominal values of the estimated parameters, even where they lie outside the bounds."""
         rows = {row.cells["parameterId"]: row for row in self._problem.files.tables["parameter"]}
-        with jax.ensure_compile_time_eval():
-            return {
-                name: jax.device_put(np.asarray(rows[name].number("nominalValue", float(x)), x.dtype))
-                for name, x in super().start.items()
-            }
+        space = self._design.space
+        starts = space.as_tree(space.numbers(space.start))
+        return self._on_device(
+            {k: np.asarray(rows[k].number("nominalValue", float(x)), x.dtype) for k, x in starts.items()}
+        )
 
     @property
     def files(self) -> tuple[Path, ...]:

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxtaylor.base.arrays import is_concrete
+from jaxtaylor.base.compiled import jit_by_model
+from jaxtaylor.base.precision import DOUBLE, check_dtype, computing_in, converted, default_float
 from jaxtaylor.calls.solve import solve
 from jaxtaylor.formats import expressions as ex
 from jaxtaylor.formats.equations import Equations
@@ -161,23 +163,24 @@ class SBMLModel:
         if self._description.events and is_concrete(t0) and is_concrete(ts) and np.any(np.asarray(ts) < t0):
             raise ValueError("A model with events cannot be solved backward in time: ts begins before t0.")
         extra = options.pop("stops", None)
-        y0, coefficients, stops = variant.prepare(
-            p, t0, None if extra is None else jnp.ravel(jnp.asarray(extra))
-        )
-        jumps = variant.jumps
-        sol = solve(
-            variant.f,
-            y0,
-            ts,
-            {"coefficients": coefficients}
-            | ({"p": p, "t0": t0, "stops": stops} if self._description.events else {}),
-            t0=t0,
-            stops=stops,
-            at_stop=variant.at_stop if jumps.acts_at_stops else None,
-            events=variant.events,
-            mass=self.mass,
-            **options,
-        )
+        with computing_in(check_dtype(options.get("dtype"))):
+            y0, coefficients, stops = variant.prepare(
+                converted(p, default_float()), t0, None if extra is None else jnp.ravel(jnp.asarray(extra))
+            )
+            jumps = variant.jumps
+            sol = solve(
+                variant.f,
+                y0,
+                ts,
+                {"coefficients": coefficients}
+                | ({"p": p, "t0": t0, "stops": stops} if self._description.events else {}),
+                t0=t0,
+                stops=stops,
+                at_stop=variant.at_stop if jumps.acts_at_stops else None,
+                events=variant.events,
+                mass=self.mass,
+                **options,
+            )
         return ModelSolution(**vars(sol), params={name: p[name] for name in params or {}})
 
     def observe(
@@ -220,7 +223,9 @@ class SBMLModel:
         ts, ys = (sol.ts, sol.ys) if hasattr(sol, "ys") else (sol.t_end, sol.y_end)
         if np.shape(ys)[-1:] != (max(len(self.states), 1),):
             raise ValueError("sol is not a solution of this model: its state has another size.")
-        return dict(zip((name for name, _ in request), variant.values(request, p, ts, ys), strict=True))
+        with computing_in(DOUBLE):
+            found = variant.values(request, *converted((p, ts, ys), DOUBLE))
+        return dict(zip((name for name, _ in request), converted(found, ys.dtype), strict=True))
 
     def _request(self, ids: Any, amounts: Any, concentrations: Any) -> tuple[tuple[str, bool | None], ...]:
         ids, amounts, concentrations = (
@@ -253,12 +258,14 @@ class _Variant:
             for event in self.jumps.events
         )
         self._programs: dict[Any, Program] = {}
-        self.prepare = jax.jit(self._prepare)
-        self.values = jax.jit(self._values, static_argnums=0)
+        self.prepare = partial(jit_by_model(self._prepare), None)
+        self.values = jit_by_model(self._values)
         # Under jit, tracing it again for each solve costs nothing.
         self._slopes = jax.jit(self.equations.slopes.__call__, inline=True)
 
-    def _prepare(self, p: Values, t0: Any, extra: Array | None) -> tuple[Array, list[Array], Array | None]:
+    def _prepare(
+        self, _: None, p: Values, t0: Any, extra: Array | None
+    ) -> tuple[Array, list[Array], Array | None]:
         stops = [
             *([self.jumps.stops(p)] if self.jumps.has_stops else []),
             *([] if extra is None else [extra]),

@@ -12,7 +12,6 @@ from jaxtaylor.base.arrays import perturbation
 from jaxtaylor.linalg.choose import dense_solver
 from jaxtaylor.linalg.mass import multiply as times
 from jaxtaylor.methods.newton.to_rounding import iterate_to_rounding
-from jaxtaylor.model.reading import Modes
 from jaxtaylor.status import RUNNING, Status
 from jaxtaylor.stepping.context import Context
 from jaxtaylor.stepping.spec import Inputs
@@ -23,84 +22,103 @@ SINGULAR_RESIDUAL = 1e-2
 # One iteration leaves a component this share of its value, until that cuts the correction to LEAST_SHARE.
 KEPT_SHARE, LEAST_SHARE = 0.1, 1e-8
 
+# Modes that have not settled after so many searches are left to the steps.
+MAX_SEARCHES = 10
+
 
 class Projection(NamedTuple):
     """The consistent state that a search has found."""
 
     apply: Callable[[Inputs, Array, Array], Array]  # that state, with its derivatives in (inputs, t, given)
+    modes: Array
     status: Array
 
 
+class _Search(NamedTuple):
+    y: Array
+    modes: Array
+    converged: Array
+    finite: Array
+    left: Array  # how many more may follow
+
+
 def find_consistent(
-    context: Context, inputs: Inputs, t: Array, given: Array, modes: Modes | None = None
+    context: Context, inputs: Inputs, t: Array, given: Array, modes: Array, settle: Callable[[Array], Array]
 ) -> Projection:
     """Solve M (y - given) + Q f(t, y) = 0, where Q picks the algebraic equations.
 
-    Its Jacobian M + QJ is regular exactly when the DAE has index 1.
+    Its Jacobian M + QJ is regular exactly when the DAE has index 1. `settle(y)` gives the modes of the
+    switches at a state. Where a solution changes them, as when a diode takes over, the search is repeated.
     """
     spec = context.spec
     assert inputs.mass is not None
-    solver = (
-        context.solver
-        if inputs.mass.constraints.ndim == 1
-        else dense_solver(spec.size, context.platform.on_cpu)
-    )
+    is_diagonal = inputs.mass.constraints.ndim == 1
+    solver = context.solver if is_diagonal else dense_solver(spec.size, context.platform.on_cpu)
 
-    def algebraic(inputs: Any, t: Array, y: Array) -> Array:
+    def algebraic(inputs: Any, t: Array, y: Array, modes: Array) -> Array:
         return times(inputs.mass.constraints, context.f_once(inputs, t, y, modes))
 
-    def residual(inputs: Any, t: Array, given: Array, y: Array) -> Array:
-        return inputs.mass.multiply(y - given) + algebraic(inputs, t, y)
+    def residual(inputs: Any, t: Array, given: Array, y: Array, modes: Array) -> Array:
+        return inputs.mass.multiply(y - given) + algebraic(inputs, t, y, modes)
 
     # The search is not differentiated; the derivatives follow from its result below.
     held, held_t, guess = jax.tree.map(_hold, (inputs, t, given))
 
-    def factor(y: Array) -> Any:
-        products = jax.vmap(lambda seed: -jax.jvp(lambda y: algebraic(held, held_t, y), (y,), (seed,))[1])
+    def change(y: Array, modes: Array, x: Array) -> Array:
+        return jax.jvp(lambda y: algebraic(held, held_t, y, modes), (y,), (x,))[1]
+
+    def factor(y: Array, modes: Array) -> Any:
+        products = jax.vmap(lambda seed: -change(y, modes, seed))
         return solver.factor(jnp.ones(1, spec.dtype), held.mass.matrix, products, slack=0.0)
 
     def solve(factors: Any, rhs: Array, transpose: bool = False) -> Array:
         return solver.solve(factors, rhs[None, :, None], transpose)[0, :, 0]
 
-    def multiply(y: Array, x: Array) -> Array:
-        product = jax.jvp(lambda y: algebraic(held, held_t, y), (y,), (x,))[1]
-        return held.mass.multiply(x) + product
+    def search(last: _Search) -> _Search:
+        root = iterate_to_rounding(
+            lambda x: residual(held, held_t, guess, x[0, :, 0], last.modes)[None, :, None],
+            lambda x: factor(x[0, :, 0], last.modes),
+            lambda factors, r: -solve(factors, r[0, :, 0])[None, :, None],
+            guess[None, :, None],
+            np.ones(1),
+            context.epsilon,
+            _short_of_zero,
+        )
+        y = jnp.where(root.converged[0], root.x[0, :, 0], guess)
+        settled = settle(y)
+        left = jnp.where((abs(settled - last.modes) > 0).any(), last.left - 1, 0)
+        return _Search(y, settled, root.converged[0], root.finite, left)
 
-    root = iterate_to_rounding(
-        lambda x: residual(held, held_t, guess, x[0, :, 0])[None, :, None],
-        lambda x: factor(x[0, :, 0]),
-        lambda factors, r: -solve(factors, r[0, :, 0])[None, :, None],
-        guess[None, :, None],
-        np.ones(1),
-        spec.model.layout.epsilon,
-        _short_of_zero,
-    )
-    found = jnp.where(root.converged[0], root.x[0, :, 0], guess)
-    factors = factor(found)
+    start = _Search(guess, _hold(modes), jnp.bool_(False), jnp.bool_(False), jnp.int32(MAX_SEARCHES))
+    root = lax.while_loop(lambda last: last.left > 0, search, start) if len(modes) else search(start)
+    found, modes = root.y, root.modes
+    factors = factor(found, modes)
+
+    def multiply(x: Array) -> Array:
+        return held.mass.multiply(x) + change(found, modes, x)
 
     # A singular matrix can pass for convergence, so test it: at the root, or failing that at the guess.
     signs = np.random.default_rng(0).uniform(-1, 1, (2, spec.size)).astype(spec.dtype)
-    probe = abs(multiply(found, jnp.asarray(signs[0]))) + abs(multiply(found, jnp.asarray(signs[1])))
+    probe = abs(multiply(jnp.asarray(signs[0]))) + abs(multiply(jnp.asarray(signs[1])))
     probe = signs[0] * jnp.where(probe > 0, probe, 1)
-    missed = multiply(found, solve(factors, probe)) - probe
-    regular = jnp.isfinite(solve(factors, probe)).all() & ~(
-        abs(missed).max() > SINGULAR_RESIDUAL * abs(probe).max()
-    )
-    status = jnp.where(regular, jnp.where(root.converged[0], RUNNING, Status.INCONSISTENT), Status.HIGH_INDEX)
+    solved = solve(factors, probe)
+    is_missed = abs(multiply(solved) - probe).max() > SINGULAR_RESIDUAL * abs(probe).max()
+    regular = jnp.isfinite(solved).all() & ~is_missed
+    status = jnp.where(regular, jnp.where(root.converged, RUNNING, Status.INCONSISTENT), Status.HIGH_INDEX)
 
     def apply(inputs: Inputs, t: Array, given: Array) -> Array:
         y = found
         # Each pass leaves the value alone and makes one more order of derivative right.
         for _ in range(context.demands.order):
             y -= lax.custom_linear_solve(
-                lambda x: multiply(found, x),
-                perturbation(residual(inputs, t, given, y)),
+                multiply,
+                perturbation(residual(inputs, t, given, y, modes)),
                 lambda _, rhs: solve(factors, rhs),
                 lambda _, rhs: solve(factors, rhs, transpose=True),
             )
         return jnp.where(status == RUNNING, y, given)
 
-    return Projection(apply, jnp.where(root.finite, status, Status.NOT_FINITE))
+    return Projection(apply, modes, jnp.where(root.finite, status, Status.NOT_FINITE))
 
 
 def _short_of_zero(y: Array, correction: Array) -> Array:

@@ -1,86 +1,146 @@
-"""Finding the first zero of the event conditions within one step.
+"""The root finder: where, within a step, the first of many indicators falls to zero.
 
-A window that may hold more than one zero is halved, so two zeros in one step are both found.
+Each window of the step is sampled at nine Chebyshev points. The polynomial through them lies between its
+Bernstein coefficients, and its two highest Chebyshev coefficients tell how far the function may be from
+it. A window that may hold an unseen zero is halved, so two zeros in one step are both found.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cache
+from math import comb
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtaylor.base.arrays import at
-from jaxtaylor.jumps.windows import (
-    NODES,
-    enclose,
-    first_true,
-    is_exhausted,
-    is_located,
-    next_window,
-    nodes_between,
-)
+from jaxtaylor.base.arrays import at, choose, combine
+from jaxtaylor.base.floats import FEW_ULPS
+
+NODES = (1 - np.cos(np.pi * np.arange(9) / 8)) / 2
+
+# Halving ends at this power of epsilon, or after this many windows: the function is then
+# discontinuous or noisy, and the samples have to do.
+NARROWEST_EXPONENT, MAX_WINDOWS = 0.75, 2000
+
+# A bracket is sampled at these shares of the way from the secant's zero to its ends. They close in
+# on a smooth zero in two rounds, and halve the bracket at worst.
+_TOWARDS = np.array([-1, -0.5, -1e-3, -1e-9, 0, 1e-9, 1e-3, 0.5, 1])
+
+# Zeros within this many ulps of the step are one crossing.
+COINCIDENT_ULPS = 32
+
+_SCANNING, _BRACKETED, _CLOSING, _DONE = range(4)
+
+
+class Samples(NamedTuple):
+    """Of K indicators at N fractions of the step."""
+
+    values: Array  # (N, K)
+    rounding: Array  # (N, K)
+    floor: Array  # (K,): an indicator has crossed zero for certain once it is below this
 
 
 class Crossing(NamedTuple):
-    theta: Array  # just past the zero, or 1 if there is none
-    fired: Array  # (E,)
-    side: Array  # (E,) at theta
-    first_side: Array  # (E,) the first definite sign in this step, or 0
+    theta: Array  # the fraction of the step just past the zero, or 1 if there is none
+    crossed: Array  # (K,)
+    armed: Array  # (K,) at theta
+    values: Array  # (K,) at theta
 
 
 class _Search(NamedTuple):
+    phase: Any
     low: Array
     high: Array
-    bracketed: Array
-    done: Array
+    secant: Array  # in a bracket, where the first zero is expected
     windows: Array
-    result: Crossing
+    found: Crossing
 
 
-def _is_simple(values: Array, side: Array, band: Array) -> Array:
-    """For samples (nodes, E): whether each condition has at most one zero in the window."""
-    lowest, highest, is_monotone = enclose(values)
-    is_clear = jnp.where(side > 0, lowest > 0, (side < 0) & (highest < 0))
-    return is_clear | is_monotone | (abs(values) <= band).all(0) | (~jnp.isfinite(values)).all(0)
+@cache
+def _transforms() -> tuple[np.ndarray, np.ndarray]:
+    """From samples to Bernstein coefficients, and to the two highest Chebyshev coefficients."""
+    degree = len(NODES) - 1
+    basis = [comb(degree, k) * NODES**k * (1 - NODES) ** (degree - k) for k in range(degree + 1)]
+    chebyshev = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * NODES - 1, degree))
+    return np.linalg.inv(np.array(basis).T), chebyshev[-2:]
+
+
+def enclose(values: Array) -> tuple[Array, Array, Array]:
+    """From samples (nodes, K): the least and the most of each function, and whether it is monotone."""
+    to_bernstein, to_tail = _transforms()
+    change = values - values[0]
+    control, error = combine(to_bernstein, change), abs(combine(to_tail, change)).sum(0)
+    rises = control[1:] - control[:-1]
+    is_monotone = (rises >= error).all(0) | (rises <= -error).all(0)
+    return values[0] + control.min(0) - error, values[0] + control.max(0) + error, is_monotone
 
 
 def first_crossing(
-    conditions: Callable[[Array], Array], side: Array, band: Array, directions: np.ndarray, end: Array
+    sample: Callable[[Array], Samples], armed: Array, band: Array, time_ulp: Array
 ) -> Crossing:
-    """`conditions` maps fractions (N,) of the step up to `end` to values (N, E).
+    """Only an indicator that is `armed` can cross. Any other is armed once it rises above its `band`.
 
-    `side` holds their signs at 0. A side of 0 marks a condition that starts on a zero.
-    It cannot fire until it has left `band`.
+    `time_ulp` is the fraction of the step between two floats of the time.
     """
+    dtype = band.dtype
+    epsilon, node = float(jnp.finfo(dtype).eps), np.arange(len(NODES), dtype=dtype)[:, None]
+    narrowest = epsilon**NARROWEST_EXPONENT
 
     def search(last: _Search) -> _Search:
-        side, thetas = last.result.side, nodes_between(last.low, last.high)
-        values = conditions(thetas)
-        limit = jnp.where(side == 0, band, 0)
-        settled = last.bracketed | is_exhausted(last.low, last.high, last.windows)
-        trusted = settled | _is_simple(values, side, limit).all()
+        low, high, armed, is_bracketed = last.low, last.high, last.found.armed, last.phase == _BRACKETED
+        towards = _TOWARDS.astype(dtype)
+        around = last.secant + towards * jnp.where(towards < 0, last.secant - low, high - last.secant)
+        thetas = jnp.where(is_bracketed, around, low + (high - low) * NODES.astype(dtype)).clip(low, high)
+        thetas = jnp.where(NODES == 0, low, jnp.where(NODES == 1, high, thetas))
+        values, rounding, floor = sample(thetas)
+        is_out = armed & (values + rounding < floor)
 
-        crossed = (side != 0) & (side * values <= 0) & (side != directions) & (NODES > 0)[:, None]
-        crosses = trusted & crossed.any()
-        after = first_true(crossed.any(1))
-        low, high = at(thetas, after - 1), at(thetas, after)
-        located = crosses & is_located(low, high)
+        lowest, highest, is_monotone = enclose(values)
+        # The enclosure of a function that starts on zero always dips a little below it.
+        stays_in = lowest + narrowest * (highest - lowest) + rounding.max(0) >= floor
+        is_clear = jnp.where(armed, stays_in, highest <= band) | is_monotone | ~jnp.isfinite(values).any(0)
+        trusted = is_clear.all() | (high - low <= narrowest) | (last.windows > MAX_WINDOWS)
+        targets = jnp.where(is_bracketed, last.found.crossed, trusted & is_out.any(0))
 
-        reached = at(values, jnp.where(crosses & ~located, after - 1, after))
-        side = jnp.where(trusted & (abs(reached) > limit), jnp.sign(reached), side)
-        first_side = jnp.where(last.result.first_side == 0, side, last.result.first_side)
-        onward = trusted & ~crosses
-        window = next_window(last.low, last.high, onward, end)
-        return _Search(
-            low=jnp.where(crosses, low, window[0]),
-            high=jnp.where(crosses, high, window[1]),
-            bracketed=crosses,
-            done=located | (onward & (last.high >= end)),
-            windows=last.windows + 1,
-            result=Crossing(jnp.where(located, high, 1), located & at(crossed, after), side, first_side),
+        # A function may start on zero, rise, and only then cross. The nodes are floats, since a long
+        # maximum of integers would split the kernel.
+        is_past = targets & (node > jnp.where(values > 0, node, -1).max(0))
+        after = jnp.where(is_past.any(1), node[:, 0], len(NODES) - 1).min().astype(jnp.int32)
+        before = jnp.maximum(after - 1, 0)
+        near, far, crossed = at(values, before), at(values, after), at(is_past, after)
+        left, right = at(thetas, before), at(thetas, after)
+        share = jnp.where(crossed & (near > 0) & jnp.isfinite(near - far), near / (near - far), 1).min()
+        is_stair = (near == values[0]) & (far == values[-1]) & (right - left <= time_ulp)
+        located = (
+            (right - left <= FEW_ULPS * epsilon * jnp.maximum(right, epsilon))
+            | (~crossed | is_stair | (far >= -at(rounding, after))).all()
+            | (last.windows > 2 * MAX_WINDOWS)
+        )
+        beyond = jnp.minimum(right + COINCIDENT_ULPS * epsilon * right, 1)
+        narrowed = _Search(
+            *choose(located, (_CLOSING, right, beyond), (_BRACKETED, left, right)),
+            secant=left + share * (right - left),
+            windows=last.windows,
+            found=Crossing(right, crossed, armed, far),
         )
 
-    zero, no = jnp.zeros((), side.dtype), jnp.bool_(False)
-    nothing = Crossing(zero + 1, jnp.zeros(side.shape, bool), side, side)
-    return lax.while_loop(lambda s: ~s.done, search, _Search(zero, end, no, no, jnp.int32(0), nothing)).result
+        width = high - low
+        onward = last._replace(
+            phase=jnp.where(trusted & (high >= 1), _DONE, _SCANNING),
+            low=jnp.where(trusted, high, low),
+            high=jnp.where(trusted, jnp.minimum(high + 2 * width, 1), low + width / 2),
+            found=Crossing(high * 0 + 1, crossed, armed | (trusted & (values[-1] > band)), values[-1]),
+        )
+
+        joins = is_out[-1] & ~last.found.crossed
+        together = Crossing(high, last.found.crossed | joins, armed, values[-1])
+        closed = last._replace(phase=_DONE, found=choose(joins.any(), together, last.found))
+        result = choose(last.phase == _CLOSING, closed, choose(crossed.any(), narrowed, onward))
+        return result._replace(phase=result.phase.astype(jnp.int32), windows=last.windows + 1)
+
+    zero = jnp.zeros((), dtype)
+    nothing = Crossing(zero + 1, jnp.zeros_like(armed), armed, jnp.zeros_like(band))
+    start = _Search(jnp.int32(_SCANNING), zero, zero + 1, zero, jnp.int32(0), nothing)
+    found = lax.while_loop(lambda search: search.phase != _DONE, search, start).found
+    return found._replace(armed=found.armed | (found.values > band))

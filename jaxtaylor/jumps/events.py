@@ -1,27 +1,23 @@
-"""Events: watching the conditions over each step, and the point at which one fires."""
+"""Events: when a condition may fire, and what is remembered once it has.
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+An event has one indicator for each direction in which it fires. That is its condition, signed so that it
+falls through zero.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtaylor.base.arrays import perturbation, put
+from jaxtaylor.base.arrays import mixed_signs
+from jaxtaylor.base.floats import MANY_ULPS
 from jaxtaylor.base.tangents import value
-from jaxtaylor.jumps.crossings import first_crossing
-from jaxtaylor.jumps.hidden_jump import arriving_series, find_switch, push_past
-from jaxtaylor.methods.interpolant import interpolate, taylor_sum
+from jaxtaylor.jumps.crossings import Crossing
+from jaxtaylor.methods.interpolant import interpolate
 from jaxtaylor.stepping.context import Context
-from jaxtaylor.stepping.spec import Inputs
-from jaxtaylor.stepping.state import Move, Point, Watch
+from jaxtaylor.stepping.state import Events
 from jaxtaylor.stepping.step import Ends, Step
 from jaxtaylor.stepping.tolerance import tolerance
-
-# After an event, its condition counts as still zero within this many rounding units.
-BAND_UNITS = 256
 
 # An action has turned its condition back if less than this share of the slope is left.
 TURNED_BACK = 1e-6
@@ -31,136 +27,73 @@ TURNED_BACK = 1e-6
 ENDLESS_EXPONENT = 2 / 3
 
 
-def first_watch(context: Context) -> Watch:
-    count, no = len(context.spec.model.events), jnp.bool_(False)
-    zeros = jnp.zeros(count, context.spec.dtype)
-    never = jnp.full(count, -jnp.inf, context.inputs.t0.dtype)
-    return Watch(zeros, zeros, zeros, jnp.zeros(count, bool), never, jnp.int32(0), no)
+def directions(context: Context) -> tuple[np.ndarray, np.ndarray]:
+    """For each indicator, its event and the sign that the condition has before it fires."""
+    events = enumerate(context.spec.model.events)
+    rows = [(i, sign) for i, event in events for sign in (1, -1) if event.direction != sign]
+    return tuple(np.array(rows, np.int32).reshape(-1, 2).T)  # type: ignore[return-value]
 
 
-def conditions_at(context: Context, t: Array, y: Array) -> Array:
-    return jnp.stack(
-        [event.condition(context.inputs.parameters, t, y) for event in context.spec.model.events]
-    )
+def signed(context: Context, conditions: Array) -> Array:
+    """The indicators, along the last axis."""
+    owners, signs = directions(context)
+    return conditions[..., owners] * signs.astype(conditions.dtype)
 
 
-def _along(step: Step, ends: Ends) -> Callable[[Array], Array]:
-    """The conditions on the interpolant, as a function of the fraction of the step."""
-    move = step.move
-    return lambda theta: conditions_at(
-        step.context, move.time.after(theta * move.h), interpolate(*ends, theta)
-    )
+def first_events(context: Context) -> Events:
+    count = len(directions(context)[0])
+    zeros, no = jnp.zeros(count, context.hybrid.dtype), jnp.zeros(count, bool)
+    return Events(no, zeros, zeros, no, zeros - jnp.inf, jnp.int32(0), jnp.bool_(False))
 
 
-def _slopes(step: Step, ends: Ends, theta: Array) -> tuple[Array, Array]:
-    """The conditions, and their rates of change as the solve proceeds."""
-    values, slopes = jax.jvp(_along(step, ends), (theta,), (jnp.ones_like(theta),))
-    return values, slopes / abs(step.h)
-
-
-def _band(step: Step, ends: Ends, theta: Array, slopes: Array) -> Array:
-    """How far from zero rounding may leave each condition at a located zero."""
-    context, t, y = step.context, step.move.time.after(theta * step.move.h), interpolate(*ends, theta)
-    in_t, in_y = jax.jacrev(conditions_at, (1, 2))(context, t, y)
-    rounding = BAND_UNITS * context.spec.model.layout.epsilon
+def _slopes_and_band(step: Step, ends: Ends, theta: Array) -> tuple[Array, Array]:
+    """How fast the indicators change as the solve proceeds, and how far from zero rounding may leave them."""
+    context, move, theta = step.context, step.move, theta.astype(step.move.h.dtype)
+    t, ulps = move.time.after(theta * move.h), MANY_ULPS / 4 * context.epsilon
+    y, change = jax.jvp(lambda theta: interpolate(*value(ends), theta), (theta,), (jnp.ones_like(theta),))
     # Restoring the constraints may move the state by as much as the tolerance.
-    doubt = tolerance(context, abs(y)[:, None])[:, 0] if context.spec.constrained else rounding * abs(y)
-    of_time = (BAND_UNITS * jnp.finfo(t.dtype).eps * abs(in_t * t)).astype(y.dtype)
-    band = (abs(in_y) * doubt).sum(1) + of_time + rounding * abs(slopes * step.h)
-    return jnp.where(jnp.isfinite(band), band, 0)
+    error = tolerance(context, abs(y)[:, None])[:, 0] if context.spec.constrained else ulps * abs(y)
+    in_t = jnp.stack([move.h, MANY_ULPS / 4 * jnp.finfo(t.dtype).eps * t, 0 * t, 0 * t])
+    in_y = jnp.concatenate([jnp.stack([change, 0 * y]), mixed_signs(np.empty((2, len(y)), y.dtype)) * error])
+
+    def indicators(t: Array, y: Array) -> Array:
+        conditions = context.read_once(context.inputs, t, y, move.modes, "conditions").conditions
+        return signed(context, conditions).astype(context.hybrid.dtype)
+
+    slopes, *rounding = jax.vmap(lambda *by: jax.jvp(indicators, (t, y), by)[1])(in_t, in_y)
+    band = sum(map(abs, rounding), ulps * abs(slopes))
+    return jnp.where(jnp.isfinite(slopes), slopes / abs(move.h), 0), jnp.where(jnp.isfinite(band), band, 0)
 
 
-def watch_step(
-    step: Step, watch: Watch, ends: Ends, after_jump: Array, end: Array
-) -> tuple[Move, Watch, Array]:
-    """Cut a step at its first event before `end`. Also says whether events have piled up without end."""
-    context, ends = step.context, value(ends)
-    events = context.spec.model.events
+def after_step(
+    step: Step, ends: Ends, events: Events, start: Array, found: Crossing, after_jump: Array
+) -> tuple[Events, Array]:
+    """Take in what a step has found. Also says whether events have piled up without end."""
+    context, move, fired, owners = step.context, step.move, found.crossed, directions(step.context)[0]
+    # The two directions of an event share its zero.
+    shares_zero = (fired & (owners[:, None] == owners)).any(1)
 
-    def rearmed() -> Watch:
-        values, slopes = _slopes(step, ends, jnp.zeros((), context.spec.dtype))
-        on_zero = ~(abs(values) > watch.band)
-        turned_back = on_zero & (slopes * watch.arrival < TURNED_BACK * watch.arrival**2)
-        return watch._replace(
-            side=jnp.where(on_zero, 0, jnp.sign(values)), arrival=jnp.where(turned_back, watch.arrival, 0)
-        )
+    def at_both_ends() -> tuple[Array, Array]:
+        return jax.vmap(lambda theta: _slopes_and_band(step, ends, theta))(jnp.stack([0, found.theta]))
 
-    watch = lax.cond(after_jump, rearmed, lambda: watch)
-    directions = np.array([event.direction for event in events])
-    crossing = first_crossing(
-        jax.vmap(_along(step, ends)), watch.side, watch.band, directions, end.astype(context.spec.dtype)
-    )
+    unneeded = (jnp.zeros((2, len(fired)), start.dtype),) * 2
+    is_needed = fired.any() | (after_jump & events.arrival.any())
+    slopes, bands = lax.cond(is_needed, at_both_ends, lambda: unneeded)
+    turned_back = ~(abs(start) > events.band) & (slopes[0] * events.arrival < TURNED_BACK * events.arrival**2)
+    arrival = jnp.where(after_jump & ~turned_back, 0, events.arrival)
     # A bounce too small to resolve: turned back by its action, the condition still went through.
-    fell_through = (crossing.first_side * watch.arrival > 0).any()
-    left_zero = crossing.first_side != 0
-    watch = watch._replace(
-        side=crossing.side,
-        band=jnp.where(left_zero, 0, watch.band),
-        arrival=jnp.where(left_zero, 0, watch.arrival),
+    fell_through = (arrival < 0) & ~found.armed & (found.values < -events.band)
+
+    now = abs(found.theta * move.h - move.time.until(context.inputs.t0))
+    resolution = context.epsilon**ENDLESS_EXPONENT * now
+    resolution += context.epsilon**0.5 * abs(move.h) * context.spec.adaptive
+    too_soon = fired & (now - events.last_fired <= resolution)
+    has_left = found.armed | (abs(found.values) > events.band)
+    noted = events._replace(
+        armed=found.armed & ~shares_zero,
+        band=jnp.where(shares_zero, bands[1], jnp.where(has_left, 0, events.band)),
+        arrival=jnp.where(fired, slopes[1], jnp.where(has_left, 0, arrival)),
+        pending=fired,
+        last_fired=jnp.where(shares_zero, now, events.last_fired),
     )
-    has_fired = crossing.fired.any()
-    move = step.move._replace(theta=jnp.where(has_fired, crossing.theta.astype(end.dtype), step.move.theta))
-
-    def fire() -> tuple[Array, Watch, Array]:
-        fired, slopes = crossing.fired, _slopes(step, ends, crossing.theta)[1]
-        now = abs(move.theta * move.h - move.time.until(context.inputs.t0))
-        epsilon = context.spec.model.layout.epsilon
-        resolution = epsilon**ENDLESS_EXPONENT * now + epsilon**0.5 * abs(move.h) * context.spec.adaptive
-        too_soon = now - watch.last_fired <= resolution
-        noted = watch._replace(
-            band=jnp.where(fired, _band(step, ends, crossing.theta, slopes), watch.band),
-            arrival=jnp.where(fired & jnp.isfinite(slopes), slopes, watch.arrival),
-            pending=fired,
-            last_fired=jnp.where(fired, now, watch.last_fired),
-        )
-        return jnp.argmax(fired).astype(jnp.int32), noted, (fired & too_soon).any()
-
-    event, watch, endless = lax.cond(has_fired, fire, lambda: (move.event, watch, jnp.bool_(False)))
-    return move._replace(event=event), watch, endless | fell_through
-
-
-def follow_zero(context: Context, condition: Callable[[Array], Array], zero: Array) -> Array:
-    """A known zero of the condition, with its derivatives by the implicit function theorem."""
-    slope = lax.stop_gradient(jax.jvp(condition, (zero,), (jnp.ones_like(zero),))[1])
-    inverse = jnp.where((slope != 0) & jnp.isfinite(slope), 1 / slope, 0)
-    # Each pass leaves the value alone and makes one more order of derivative right.
-    for _ in range(context.demands.order):
-        zero -= (perturbation(condition(zero)) * inverse).astype(zero.dtype)
-    return zero
-
-
-def point_at_event(step: Step, ends: Ends) -> Point:
-    """The state and time at the zero, with their derivatives."""
-    context, move = step.context, step.move
-    conditions = [event.condition for event in context.spec.model.events]
-    switch = find_switch(step, value(ends)) if context.times_vary else None
-
-    def locate(
-        inputs: Inputs, ends: Ends, t_sensitivity: Array | None, dh: Array | None
-    ) -> tuple[Array, Array | None]:
-        if t_sensitivity is None or dh is None:
-            return interpolate(*ends, move.theta), None
-        arrival: Any = switch and arriving_series(
-            step, inputs, switch, interpolate(*ends, move.theta), t_sensitivity
-        )
-
-        def state(theta: Array) -> Array:
-            y = interpolate(*ends, theta)
-            if switch is None:
-                return y
-            return jnp.where(switch.found, taylor_sum(arrival, (theta - move.theta) * (move.h + dh)), y)
-
-        def condition(theta: Array) -> Array:
-            t = move.time.after(theta * move.h) + t_sensitivity + theta * dh
-            return lax.switch(move.event, conditions, inputs.parameters, t, state(theta))
-
-        theta = follow_zero(context, condition, move.theta)
-        return state(theta), perturbation(t_sensitivity + theta * (move.h + dh))
-
-    y, t_sensitivity = context.tangents.lift(locate, ends, step.t_sensitivity, step.h_sensitivity)
-    if switch is not None:
-        push = push_past(
-            step, switch, partial(lax.switch, move.event, conditions, context.inputs.parameters), value(y)
-        )
-        y += push[:, None] * (np.arange(y.shape[1]) == 0)
-    return Point(put(jnp.zeros((len(ends[0]) + 1, *y.shape), y.dtype), 0, y), t_sensitivity)
+    return noted, (too_soon | fell_through).any()

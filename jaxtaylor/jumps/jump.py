@@ -1,19 +1,19 @@
 """Moves that take no time: the beginning, a stop, a switch, and the action of an event."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtaylor.base.arrays import at, choose, perturbation, scale_rows
-from jaxtaylor.jumps import switches
+from jaxtaylor.jumps import events, switches
 from jaxtaylor.jumps.consistency import find_consistent
-from jaxtaylor.jumps.events import conditions_at, follow_zero
 from jaxtaylor.jumps.series import local_series
 from jaxtaylor.methods.interpolant import taylor_sum
-from jaxtaylor.model.reading import Modes
-from jaxtaylor.model.tracing import FlatEvent
 from jaxtaylor.status import RUNNING, Status
 from jaxtaylor.stepping.clock import nudge
 from jaxtaylor.stepping.context import Context, varied
@@ -21,9 +21,12 @@ from jaxtaylor.stepping.spec import Inputs
 from jaxtaylor.stepping.state import (
     BEGIN,
     FIRST_EVENT,
+    HIDDEN,
+    SMOOTH,
     STEP,
     STOP,
     SWITCH,
+    Events,
     Move,
     Pass,
     Point,
@@ -31,189 +34,201 @@ from jaxtaylor.stepping.state import (
     blank_move,
 )
 
-# The step after an event spans at most this many times the wait for that event. If events come
-# ever faster, the rounding of a long step would soon hide them.
-EVENT_STEP = 100
+# After so many rejections a DAE is put back on its equations, by a switch that flips nothing.
+# No shorter step mends an algebraic variable that the last one left off them.
+FRUITLESS = 4
 
 
-def next_stop(context: Context, state: State) -> Array:
-    """Its time; an infinity if none is left within the span."""
-    stops, beyond = context.inputs.stops, context.direction * jnp.inf
-    return (
-        beyond
-        if stops is None
-        else jnp.where(state.next_stop < len(stops), at(stops, state.next_stop), beyond)
-    )
+def stop_time(context: Context, index: Array) -> Array:
+    """An infinity if no such stop is left within the span."""
+    stops, beyond = context.inputs.stops, jnp.asarray(context.direction * jnp.inf, context.inputs.t0.dtype)
+    if stops is None:
+        return beyond
+    return jnp.where(index < len(stops), at(stops, index), beyond)
 
 
 def _at_stop(context: Context, state: State) -> Array:
-    stop = next_stop(context, state)
-    return jnp.isfinite(stop) & (context.direction * state.time.until(stop) <= 0)
+    return jnp.isfinite(state.stop_time) & (context.direction * state.time.until(state.stop_time) <= 0)
 
 
 def due(context: Context, state: State) -> Array:
     """The kind of the next move. At one time, events come first, then stops, then switches."""
-    kind = STEP if state.switching is None else jnp.where(state.switching.pending.any(), SWITCH, STEP)
+    is_stuck = context.spec.constrained & ~state.restart & (state.monitors.control.rejections >= FRUITLESS)
+    kind = jnp.where(state.monitors.switches.pending.any() | is_stuck, SWITCH, STEP)
     kind = jnp.where(_at_stop(context, state), STOP, kind)
-    if state.watch is not None:
-        kind = jnp.where(state.watch.ended, STEP, kind)
-        kind = jnp.where(state.watch.pending.any(), FIRST_EVENT + jnp.argmax(state.watch.pending), kind)
+    if context.spec.model.events:
+        pending, owners = state.monitors.events.pending, events.directions(context)[0]
+        kind = jnp.where(state.monitors.events.ended, STEP, kind)
+        kind = jnp.where(pending.any(), FIRST_EVENT + at(owners, jnp.argmax(pending)), kind)
     return jnp.where(state.begun, kind, BEGIN).astype(jnp.int32)
 
 
-def make_jump(context: Context, state: State, kind: Array) -> Pass:
-    """Carry out the jump that is due, and have the method start afresh."""
-    watch, is_event = state.watch, kind >= FIRST_EVENT
-    span = context.inputs.t1 - context.inputs.t0
-    t = state.time.rounded
-    after, before = nudge(t, jnp.where(span == 0, 1, span)), nudge(t, -span)
+def _plan_jump(context: Context, state: State, kind: Array) -> Move:
+    monitors, t = state.monitors, state.time.rounded
+    least = context.direction * np.sqrt(jnp.finfo(t.dtype).tiny)
+    after, before = nudge(t, least), nudge(t, -least)
     move = blank_move(state)._replace(
         kind=kind,
-        slot=state.next_stop if watch is None else jnp.where(is_event, watch.firings, state.next_stop),
+        slot=jnp.where(kind >= FIRST_EVENT, monitors.events.firings, state.next_stop),
         earliest=jnp.where((kind == BEGIN) & _at_stop(context, state), before, after),
         latest=after,
+        on_zero=kind == SWITCH,
+        blend=state.blend,
     )
-    if watch is not None and context.times_vary and len(watch.pending) > 1:
-        on_zero = abs(conditions_at(context, t, state.point.c[0, :, 0])) <= watch.band
-        move = move._replace(tied=is_event & state.restart & at(on_zero, jnp.maximum(kind - FIRST_EVENT, 0)))
-    if state.switching is not None:
-        modes = switches.modes_for_jump(context, state.switching, kind)
-        move = move._replace(modes=modes, is_blended=state.switching.was_blended & ~state.restart)
-    point, status, settled = jump(context, move, state.point)
-    finite = jnp.isfinite(point.c[0, :, 0]).all()
-    status = jnp.where(finite, status, Status.NOT_FINITE).astype(jnp.int32)
+    if context.analysis.switches:
+        move = move._replace(flips=(kind == SWITCH) * switches.next_flips(context, monitors.switches.pending))
+    if context.spec.model.events and context.times_vary:
+        # An earlier jump at this time may have moved the condition, or have made it fire.
+        is_own = events.directions(context)[0] == kind - FIRST_EVENT
+        is_near = abs(_event_indicators(context, state)) <= monitors.events.band
+        move = move._replace(on_zero=move.on_zero | (is_own & (is_near | ~state.restart)).any())
+    return move
 
-    if watch is not None:
-        acted = jnp.arange(len(watch.pending)) == kind - FIRST_EVENT
-        ends = jnp.array([event.action is None for event in context.spec.model.events])
-        watch = watch._replace(
-            pending=watch.pending & ~acted,
-            firings=watch.firings + is_event,
-            ended=watch.ended | (acted & ends).any(),
-        )
-    control = state.control
-    if control is not None:
-        longest = EVENT_STEP * abs(state.time.until(state.segment_start))
-        h = jnp.where(is_event & (longest > 0), jnp.minimum(control.opening, longest), control.opening)
-        # Errors from before the jump show no trend.
-        control = control._replace(
-            h=h, log_error=jnp.full_like(control.log_error, jnp.inf), just_failed=jnp.bool_(False)
-        )
+
+def _event_indicators(context: Context, state: State) -> Array:
+    y, modes = state.point.c[0, :, 0], state.monitors.switches.modes
+    seen = context.read_once(context.inputs, state.time.rounded, y, modes, "conditions")
+    return events.signed(context, seen.conditions)
+
+
+def make_jump(context: Context, state: State, kind: Array) -> Pass:
+    """Carry out the jump that is due, and have the method restart."""
+    move = _plan_jump(context, state, kind)
+    point, status, modes = jump(context, move, state.point)
+    states = jnp.stack([state.point.c[0, :, 0], point.c[0, :, 0]])
+    finite, next_stop = jnp.isfinite(states[1]).all(), state.next_stop + (kind == STOP)
     jumped = state._replace(
         point=choose(finite, point, state.point),
         unit=jnp.ones_like(state.unit),
-        segment_start=t,
+        segment_start=state.time.rounded,
         begun=jnp.bool_(True),
         restart=jnp.bool_(True),
-        next_stop=state.next_stop + (kind == STOP),
-        status=status,
-        control=control,
-        watch=watch,
+        blend=jnp.int32(SMOOTH),
+        next_stop=next_stop,
+        stop_time=stop_time(context, next_stop),
     )
-    if settled is not None:
-        jumped = jumped._replace(
-            switching=switches.after_jump(context, state, move, point.c[0, :, 0], *settled)
-        )
-    if state.noise is not None:
-        jumped = jumped._replace(noise=state.noise._replace(level=state.noise.level / 2))
-    return Pass(jumped, move, finite, point.c, point.c)
+    if context.analysis.switches:
+        after, is_nan = switches.after_jump(context, state.monitors.switches, move, states, modes)
+        jumped, status = jumped.noting(switches=after), jnp.where(is_nan, Status.BAD_THRESHOLD, status)
+    if context.spec.model.events:
+        jumped = jumped.noting(events=_events_after(context, jumped, kind))
+    status = jnp.where(finite, status, Status.NOT_FINITE).astype(jnp.int32)
+    return Pass(jumped._replace(status=status), move, finite, point.c, point.c)
 
 
-def jump(context: Context, move: Move, point: Point) -> tuple[Point, Array, tuple[Array, Array] | None]:
-    """The point after a jump, a status, and what `switches.settle` says.
+def _events_after(context: Context, state: State, kind: Array) -> Events:
+    """A condition fires if a switch makes it jump over zero, but not if a stop or an action does."""
+    before, owners = state.monitors.events, events.directions(context)[0]
+    acted, armed, fired = owners == kind - FIRST_EVENT, before.armed & (kind == SWITCH), jnp.bool_(False)
+    if context.analysis.switches:
+        fired = armed & (_event_indicators(context, state) <= 0) & ~state.monitors.switches.pending.any()
+        # What an action leaves armed may still be fired by a switch at the same time.
+        armed |= (kind >= FIRST_EVENT) & (_event_indicators(context, state) > before.band)
+    is_terminal = np.array([event.action is None for event in context.spec.model.events])[owners]
+    return before._replace(
+        armed=armed,
+        pending=(before.pending & ~acted) | fired,
+        firings=before.firings + (kind >= FIRST_EVENT),
+        ended=before.ended | (acted & is_terminal).any(),
+    )
 
-    The constraints hold for f at `move.latest`.
-    """
-    spec, t = context.spec, move.time.rounded
 
-    def apply(inputs: Inputs, c: Array, t_sensitivity: Array | None) -> tuple[Point, Array, Any]:
-        def keep() -> tuple[Array, Array | None]:
-            return c[0], t_sensitivity
+def jump(context: Context, move: Move, point: Point) -> tuple[Point, Array, Array]:
+    """The point after a jump, a status, and the modes. The constraints hold for f at `move.latest`."""
+    model, t = context.spec.model, move.time.rounded
 
-        def stop() -> tuple[Array, Array | None]:
-            assert inputs.stops is not None and inputs.settings.stop_indices is not None
-            time = at(inputs.stops, move.slot)
-            y = (
-                c[0]
-                if t_sensitivity is None
-                else taylor_sum(c, (perturbation(time) - t_sensitivity) / move.unit)
+    def apply(inputs: Inputs, c: Array, t_sensitivity: Array | None) -> tuple[Point, Array, Array]:
+        y, moved = (c[0], None) if t_sensitivity is None else _arrive(context, inputs, move, c, t_sensitivity)
+
+        def stop() -> Array:
+            if model.at_stop is None or inputs.settings.stop_indices is None:
+                return y
+            return model.at_stop(
+                inputs.parameters, at(inputs.settings.stop_indices, move.slot), varied(t, moved), y
             )
-            if spec.model.at_stop is not None:
-                y = spec.model.at_stop(
-                    inputs.parameters, at(inputs.settings.stop_indices, move.slot), time, y
-                )
-            return y, None if t_sensitivity is None else perturbation(time)
 
-        def switch() -> tuple[Array, Array | None]:
-            if t_sensitivity is None or move.modes is None:
-                return keep()
-            return _at_zero_margin(context, inputs, move, c, t_sensitivity)
+        def act(action: Any) -> Array:
+            return y if action is None else action(inputs.parameters, varied(t, moved), y)
 
-        def act(event: FlatEvent) -> tuple[Array, Array | None]:
-            y, moved = c[0], t_sensitivity
-            if t_sensitivity is not None and len(spec.model.events) > 1:
+        actions = [partial(act, event.action) for event in model.events]
+        y = lax.switch(move.kind, [partial(act, None), stop, partial(act, None), *actions])
 
-                def condition(delay: Array) -> Array:
-                    return event.condition(inputs.parameters, t + t_sensitivity + delay, taylor_sum(c, delay))
+        held, before, given = lax.stop_gradient((inputs, c[0], y))
 
-                delay = jnp.where(move.tied, follow_zero(context, condition, jnp.zeros_like(t)), 0)
-                y, moved = taylor_sum(c, delay), t_sensitivity + delay
-            return y if event.action is None else event.action(inputs.parameters, varied(t, moved), y), moved
+        def settle(y: Array) -> Array:
+            when = jnp.where(move.kind == BEGIN, move.earliest, t)
+            return switches.settle(context, held, move, when, before, y) if len(move.modes) else move.modes
 
-        branches: list[Any] = [
-            keep,
-            keep if inputs.stops is None else stop,
-            switch,
-            *(partial(act, event) for event in spec.model.events),
-        ]
-        y, moved = lax.switch(move.kind, branches)
-        modes, settled, anew = move.modes, None, move.kind == BEGIN
-        if modes is not None:
-            settled = switches.settle(context, inputs, move, modes, c[0], y, anew)
-            modes = Modes(settled[0], modes.held, None, jnp.zeros_like(settled[0]))
-        projection = None
-        if spec.constrained:
+        modes, projection, status = settle(given), None, jnp.asarray(RUNNING)
+        if context.spec.constrained:
             # Only a switch knows its modes before the algebraic variables are known.
-            known = modes and modes._replace(held=modes.held & (move.kind == SWITCH))
-            projection = find_consistent(context, inputs, move.latest, y, known)
-        status: Any = RUNNING
-        if projection is not None:
-            given, y, status = y, projection.apply(inputs, varied(move.latest, moved), y), projection.status
-            if modes is not None and settled is not None:
-                mode, is_relieved = switches.settle(context, inputs, move, modes, given, y, anew)
-                modes, settled = modes._replace(mode=mode), (mode, settled[1] | is_relieved)
+            guess = jnp.where(move.kind == SWITCH, modes, jnp.nan)
+            projection = find_consistent(context, inputs, move.latest, y, guess, settle)
+            y = projection.apply(inputs, varied(move.latest, moved), y)
+            modes, status = projection.modes, projection.status
         # Another jump, an output or the end may coincide with this one. No step lies between them,
         # yet the state moves when their times do.
         rows = (
-            [y]
+            []
             if moved is None
-            else local_series(context, inputs, move.earliest + moved, y, projection, modes)[: len(c)]
+            else local_series(context, inputs, move.earliest + moved, y, projection, modes)
         )
-        padding = jnp.zeros((len(c) - len(rows), len(y)), y.dtype)
-        return (
-            Point(jnp.concatenate([jnp.stack(rows), padding]), moved),
-            jnp.asarray(status, y.dtype),
-            settled and (settled[0], settled[1].astype(y.dtype)),
-        )
+        rows = [y, *(jnp.where(jnp.isfinite(row), row, 0) for row in rows)]
+        return Point(_padded(rows, len(c)), moved), jnp.asarray(status, y.dtype), modes
 
-    jumped, status, settled = context.tangents.lift(apply, *point)
-    return jumped, status[0].astype(jnp.int32), settled and (settled[0][:, 0], settled[1][:, 0] > 0)
+    jumped, status, modes = context.tangents.lift(apply, *point)
+    return jumped, status[0].astype(jnp.int32), modes[:, 0]
 
 
-def _at_zero_margin(
+def _padded(rows: list[Array], count: int) -> Array:
+    return jnp.pad(jnp.stack(rows[:count]), [(0, max(count - len(rows), 0)), (0, 0)])
+
+
+def _arrive(
     context: Context, inputs: Inputs, move: Move, c: Array, t_sensitivity: Array
 ) -> tuple[Array, Array]:
-    """The state and the derivatives of the time, where the margin of the flipping mode is zero."""
-    t, modes = move.time.rounded + t_sensitivity, move.modes
-    assert modes is not None
-    if context.survey.is_partial and not context.spec.constrained:
-        # The interpolant of a step that saw both sides has the slope of neither.
-        rows = local_series(context, inputs, t, c[0], None, modes)[: len(c)]
-        series = scale_rows(jnp.pad(jnp.stack(rows), [(0, len(c) - len(rows)), (0, 0)]), move.unit)
-        c = jnp.where(move.is_blended & (series[1] != 0), series, c)
+    """The state at the time of the jump, and the derivatives of that time."""
+    t, analysis = move.time.rounded + t_sensitivity, context.analysis
+    if analysis.may_jump or (analysis.is_partial and analysis.switches and not context.spec.constrained):
+        c = _near_side_series(context, inputs, move, c, t)
 
-    def margin(delay: Array) -> Array:
-        return switches.flipped_margin(context, inputs, modes, t + delay, taylor_sum(c, delay / move.unit))
+    def indicator(delay: Array) -> Array:
+        y, total = taylor_sum(c, delay / move.unit), jnp.zeros((), context.hybrid.dtype)
+        if analysis.switches:
+            total += switches.flipping(context, inputs, move, t + delay, y)
+        if context.spec.model.events:
+            conditions = context.read_once(inputs, t + delay, y, move.modes, "conditions").conditions
+            total += jnp.where(np.arange(len(conditions)) == move.kind - FIRST_EVENT, conditions, 0).sum()
+        return total
 
-    delay = follow_zero(context, margin, jnp.zeros_like(t))
+    delay = jnp.zeros_like(t)
+    if analysis.switches or context.spec.model.events:
+        delay = jnp.where(move.on_zero, _follow_zero(context, indicator, delay), 0)
+    if inputs.stops is not None:
+        delay = jnp.where(move.kind == STOP, perturbation(at(inputs.stops, move.slot)) - t_sensitivity, delay)
     return taylor_sum(c, delay / move.unit), t_sensitivity + delay
+
+
+def _near_side_series(context: Context, inputs: Inputs, move: Move, c: Array, t: Array) -> Array:
+    """The interpolant of a step that saw both sides of a jump has the slope of neither, so f gives it.
+
+    f is read just before the jump, or a whole step before a hidden one. Error control has made that tiny.
+    """
+    just_before = context.epsilon**0.75 * abs(move.time.until(inputs.t0) / move.unit)
+    back, projection = lax.stop_gradient(jnp.where(move.blend == HIDDEN, 1, just_before)), None
+    t, y = t - back * move.unit, c[0] - back.astype(c.dtype) * lax.stop_gradient(c[1])
+    if context.spec.constrained:
+        projection = find_consistent(context, inputs, t, y, move.modes, lambda _: move.modes)
+    rows = local_series(context, inputs, t, y, projection, move.modes)
+    series = scale_rows(_padded([c[0], *rows], len(c)), move.unit)
+    return jnp.where((move.blend != SMOOTH) & jnp.isfinite(series), series, c)
+
+
+def _follow_zero(context: Context, function: Callable[[Array], Array], zero: Array) -> Array:
+    """A known zero of the function, with its derivatives by the implicit function theorem."""
+    slope = lax.stop_gradient(jax.jvp(function, (zero,), (jnp.ones_like(zero),))[1])
+    inverse = jnp.where((slope != 0) & jnp.isfinite(slope), 1 / slope, 0)
+    # Each pass leaves the value alone and makes one more order of derivative right.
+    for _ in range(context.demands.order):
+        zero -= (perturbation(function(zero)) * inverse).astype(zero.dtype)
+    return zero

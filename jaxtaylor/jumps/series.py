@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtaylor.jumps.consistency import Projection
-from jaxtaylor.model.reading import Modes
 from jaxtaylor.stepping.context import Context
 from jaxtaylor.stepping.spec import Inputs
 
@@ -16,14 +15,9 @@ Field = Callable[[Array, Array], Array]
 
 
 def local_series(
-    context: Context,
-    inputs: Inputs,
-    t: Array,
-    y: Array,
-    projection: Projection | None,
-    modes: Modes | None = None,
+    context: Context, inputs: Inputs, t: Array, y: Array, projection: Projection | None, modes: Array
 ) -> list[Array]:
-    """Taylor coefficients of the solution through (t, y), one for each order of derivative and y itself.
+    """Taylor coefficients of the solution through (t, y), one for each order of derivative.
 
     A DAE needs the projection that was found at this point.
     """
@@ -38,14 +32,12 @@ def local_series(
     def differentiated(function: Field) -> Field:
         return lambda t, y: jax.jvp(function, (t, y), (jnp.ones_like(t), velocity(t, y)))[1]
 
-    rows = [y]
+    rows = []
     derivative: Field = velocity
     for k in range(1, context.demands.order + 1):
         # Row k only ever multiplies a zero with derivatives, so its own top derivatives are not needed.
-        row = derivative(*(lax.stop_gradient((t, y)) if k == context.demands.order else (t, y))) / factorial(
-            k
-        )
-        row = lax.stop_gradient(row) if k == context.demands.order else row
-        rows.append(jnp.where(jnp.isfinite(row), row, 0))
+        hold = lax.stop_gradient if k == context.demands.order else lambda x: x
+        row = hold(derivative(*hold((t, y))) / factorial(k))
+        rows.append(row)
         derivative = differentiated(derivative)
     return rows

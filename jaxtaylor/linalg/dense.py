@@ -1,5 +1,6 @@
 """Dense solvers with row pivoting."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -30,6 +31,13 @@ def _reached(links: Array, sources: Array) -> Array:
     return lax.while_loop(lambda known: known[1], spread, (sources, ~sources.all()))[0]
 
 
+def _each(function: Callable[..., Any], *stacks: Any) -> Any:
+    """`vmap`, but in turn on a CPU. JAX 0.10 shares a batch among threads that may all be waiting."""
+    return lax.platform_dependent(
+        *stacks, cpu=lambda *xs: lax.map(lambda x: function(*x), xs), default=jax.vmap(function)
+    )
+
+
 @dataclass(frozen=True)
 class Dense:
     """LU factors from LAPACK, or from its counterpart on an accelerator."""
@@ -55,7 +63,7 @@ class Dense:
         return factors.pivots
 
     def _factor(self, matrices: Array) -> Any:
-        return jax.vmap(lu_factor)(matrices)
+        return _each(lu_factor, matrices)
 
     def solve(self, factors: Any, rhs: Array, transpose: bool = False) -> Array:
         solved = self._solve(factors, rhs, transpose)
@@ -66,7 +74,7 @@ class Dense:
         return jnp.where(is_zero[:, None] & (np.arange(rhs.shape[-1]) == 0), 0, solved)
 
     def _solve(self, factors: Any, rhs: Array, transpose: bool) -> Array:
-        solved = jax.vmap(lambda lu, r: lu_solve(lu, r, 2 * transpose))(factors.parts, as_numbers(rhs))
+        solved = _each(lambda lu, r: lu_solve(lu, r, 2 * transpose), factors.parts, as_numbers(rhs))
         return as_parts(solved, len(rhs))
 
 

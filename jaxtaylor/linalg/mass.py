@@ -153,6 +153,10 @@ class Mass(NamedTuple):
             lambda _, rhs: self.inverse.apply(rhs, transpose=True),
         )
 
+    def algebraic_part(self, y: Array) -> Array:
+        """The part of y that M does not see."""
+        return self.constraints * y if self.matrix.ndim == 1 else y - self.divide(self.multiply(y))
+
     def speeds(self, f: Array) -> Array:
         """About |y'|, from |f| and without a solve."""
         if isinstance(self.inverse, SparseInverse):

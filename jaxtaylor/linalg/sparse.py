@@ -13,16 +13,14 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxtaylor.base.arrays import at, count_up, kept_apart, take
+from jaxtaylor.base.arrays import at, count_up, take
+from jaxtaylor.base.floats import MANY_ULPS
 from jaxtaylor.linalg.colouring import colour_columns
 from jaxtaylor.linalg.elimination import Elimination
 from jaxtaylor.linalg.mass import entries as mass_entries
 from jaxtaylor.linalg.parts import reciprocal
 from jaxtaylor.linalg.protocol import Products, finite_part
 from jaxtaylor.linalg.sweeps import ByList, ByRows, indices, updated
-
-# How much rounding, in units of epsilon, the check of a declared pattern puts down to arithmetic.
-CHECK_ROUNDING = 1e3
 
 # Up to this many updates, listing them is as fast as finding them, and compiles sooner.
 MAX_LISTED = 2000
@@ -67,8 +65,7 @@ class SparseLU:
 
     def factor(self, shifts: Array, mass: Any, products: Products, slack: float = 1.0) -> Array:
         dtype = shifts.dtype
-        # Fused into the look-up, f would be computed again for each entry, and without vector instructions.
-        compressed = kept_apart(finite_part(products(jnp.asarray(self._seeds, dtype))))
+        compressed = finite_part(products(jnp.asarray(self._seeds, dtype)))
         entries = jnp.where(self._is_entry, take(compressed.ravel(), self._sources), 0)
         if self._verify:
             entries = jnp.where(self._matches(entries, products, slack), entries, jnp.nan)
@@ -87,7 +84,7 @@ class SparseLU:
         probe = (random.uniform(0.5, 1, size) * random.choice([-1, 1], size)).astype(entries.dtype)
         terms, zero = entries * probe[self._columns], jnp.zeros(size, entries.dtype)
         missed = finite_part(products(jnp.asarray(probe[None]))[0]) - zero.at[self._rows].add(terms)
-        rounding = CHECK_ROUNDING * jnp.finfo(entries.dtype).eps * zero.at[self._rows].add(abs(terms))
+        rounding = MANY_ULPS * jnp.finfo(entries.dtype).eps * zero.at[self._rows].add(abs(terms))
         return (abs(missed) <= slack + rounding).all()
 
     def pivots(self, factors: Array) -> Array:

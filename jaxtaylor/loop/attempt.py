@@ -1,12 +1,14 @@
-"""What one attempt at a step gives, and what fixed and adaptive steps do alike with it."""
+"""What one attempt at a step gives."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtaylor.methods.step import shifted
-from jaxtaylor.stepping.state import Move, Noise, State
+from jaxtaylor.stepping.corrector import Resolvent
+from jaxtaylor.stepping.state import Move, State
 from jaxtaylor.stepping.step import Step
 
 # After a centred stencil meets a NaN, this many steps sample f inside themselves only.
@@ -23,11 +25,14 @@ class Attempt(NamedTuple):
     iterations: Any = 0
     factorizations: Any = 0
     # Adaptive steps only:
-    error: Array | None = None  # (L,) where 1 is the tolerance
-    estimate: Array | None = None  # (n,) the size of the error in each component
-    gain: Array | None = None  # (n,) h times the rate at which each amplifies itself, where that is known
-    noise: Noise | None = None
+    error: Any = None  # (L,) where 1 is the most that passes
+    estimate: Any = None  # (n,) the size of the error in each component
+    tolerance: Any = None  # (n,)
+    noise: Any = None
     noise_limited: Any = 0
+    has_jacobian: Any = np.True_  # it was finite
+    gain: Any = 0.0  # (n,) h times the rate at which each component amplifies itself
+    resolvent: Resolvent | None = None
 
 
 def explicit_attempt(step: Step, state: State) -> Attempt:
@@ -36,7 +41,3 @@ def explicit_attempt(step: Step, state: State) -> Attempt:
     finite = jnp.isfinite(c).all((0, 1))
     evaluations = step.scheme.degree if step.scheme.method.exact else step.scheme.evaluations
     return Attempt(step.move, old, c, finite, finite[0], evaluations)
-
-
-def careful_steps_left(state: State, alarm: Array, accepted: Array) -> Array:
-    return jnp.where(alarm, CAREFUL_STEPS, jnp.maximum(state.careful_steps - accepted, 0))

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtaylor.loop.attempt import Attempt, careful_steps_left, explicit_attempt
+from jaxtaylor.loop.attempt import Attempt, explicit_attempt
+from jaxtaylor.loop.verdict import Verdict, failure
 from jaxtaylor.methods.family import PadeAIT
 from jaxtaylor.methods.scheme import CENTRED
 from jaxtaylor.methods.step import implicit_step
@@ -37,22 +38,18 @@ def attempt(step: Step, state: State) -> Attempt:
 
         old, one_sided = lax.cond(step.move.restart, from_series, lambda: (last, jnp.bool_(False)))
         step, expanded = replace(step, move=step.move._replace(one_sided=one_sided)), step.move.restart
-    epsilon = step.context.spec.model.layout.epsilon
-    root = implicit_step(partial(step.residual, old), Corrector(step), step.weights, old, epsilon)
-    evaluations = (root.iterations + expanded) * step.scheme.evaluations
-    return Attempt(
-        step.move, old, root.x, root.converged, root.finite, evaluations, root.iterations, root.iterations
-    )
+    residual = partial(step.residual, old)
+    root = implicit_step(residual, Corrector(step), step.weights, old, step.context.epsilon)
+    work = (root.iterations + expanded) * step.scheme.evaluations, root.iterations, root.iterations
+    c = jnp.where(root.converged, root.x, jnp.nan)
+    return Attempt(step.move, old, c, root.converged, root.finite, *work)
 
 
-def judge(step: Step, state: State, tried: Attempt) -> tuple[State, Array, Array]:
-    """The state with its verdict, whether the step is accepted, and its coefficients."""
-    accepted = tried.solved[0]
-    retry = ~accepted & (tried.move.stencil == CENTRED) & isinstance(step.scheme.method, PadeAIT)
-    failure = jnp.where(tried.finite, Status.NEWTON_FAILED, Status.NOT_FINITE)
-    status = jnp.where(accepted | retry, RUNNING, failure).astype(jnp.int32)
-    judged = state._replace(status=status, careful_steps=careful_steps_left(state, retry, accepted))
-    return judged, accepted, jnp.where(tried.solved, tried.c, jnp.nan)
+def judge(step: Step, state: State, tried: Attempt, _: Verdict) -> tuple[Verdict, State]:
+    """A step cannot be shortened. But ours may try again, with f sampled inside it."""
+    may_retry = (step.move.stencil == CENTRED) & isinstance(step.scheme.method, PadeAIT)
+    status = jnp.where(may_retry, RUNNING, jnp.where(tried.finite, Status.NEWTON_FAILED, Status.NOT_FINITE))
+    return failure(~tried.solved[0], status), state
 
 
 def _is_usable(step: Step, series: Array) -> Array:
@@ -64,11 +61,8 @@ def _is_usable(step: Step, series: Array) -> Array:
     context, layout = step.context, step.context.spec.model.layout
 
     def pushed(y: Array) -> Array:
-        t = step.time_after(0.0)
-        return (
-            step.h
-            * jax.jvp(lambda y: step.slope(context.inputs, t, y, explicit=True), (y,), (series[-1],))[1]
-        )
+        slope = partial(step.slope, context.inputs, step.time_after(0.0), explicit=True)
+        return step.h * jax.jvp(slope, (y,), (series[-1],))[1]
 
     def norm(x: Any) -> Array:
         return abs(x).max()

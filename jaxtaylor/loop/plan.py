@@ -6,24 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtaylor.jumps.jump import next_stop
-from jaxtaylor.jumps.switches import modes_for_step
+from jaxtaylor.base.floats import FEW_ULPS
 from jaxtaylor.methods.family import PadeAIT
 from jaxtaylor.methods.scheme import BACKWARD, CENTRED, FORWARD
 from jaxtaylor.stepping.clock import nudge
 from jaxtaylor.stepping.context import Context
-from jaxtaylor.stepping.state import Move, State, blank_move
+from jaxtaylor.stepping.state import NOT_HELD, SMOOTH, Move, State, blank_move
 from jaxtaylor.stepping.step import Step
 
 # An adaptive step stretches by this much to land, rather than leave a sliver.
 STRETCH = 1.05
 
-# A fixed step this many times longer than the last, which a stop cut short, starts afresh:
+# A fixed step this many times longer than the last, which a stop cut short, restarts:
 # rescaling would blow up the rounding in the old coefficients.
 MAX_CARRIED_RATIO = 8
 
-# Times within this many rounding units of a point of the fixed grid count as on it.
-GRID_UNITS = 8
+# Times within this many ulps of a point of the fixed grid count as on it.
+GRID_ULPS = 2 * FEW_ULPS
 
 
 class Plan(NamedTuple):
@@ -39,13 +38,12 @@ def grid_slack(context: Context) -> Array:
     t0, t1 = context.inputs.t0, context.inputs.t1
     if context.spec.steps is None:
         return jnp.zeros_like(t0)
-    rounding = GRID_UNITS * jnp.finfo(t0.dtype).eps * jnp.maximum(abs(t0), abs(t1))
-    return jnp.minimum(rounding, abs(t1 - t0) / context.spec.steps / GRID_UNITS)
+    rounding = GRID_ULPS * jnp.finfo(t0.dtype).eps * jnp.maximum(abs(t0), abs(t1))
+    return jnp.minimum(rounding, abs(t1 - t0) / context.spec.steps / GRID_ULPS)
 
 
 def plan_step(context: Context, state: State) -> Plan:
-    spec, inputs, direction = context.spec, context.inputs, context.direction
-    stop = next_stop(context, state)
+    spec, inputs, direction, stop = context.spec, context.inputs, context.direction, state.stop_time
     barrier = jnp.where(jnp.isfinite(stop), stop, inputs.t1)
     room = abs(state.time.until(barrier))
     if spec.steps is None:
@@ -59,9 +57,7 @@ def plan_step(context: Context, state: State) -> Plan:
     behind, ahead = state.segment_start, barrier
     if spec.steps is not None and not isinstance(spec.method, PadeAIT):
         # The paper's stencils reach past both ends of the span. Only a jump holds them back.
-        jumped = (
-            state.next_stop > 0 if state.watch is None else (state.next_stop > 0) | (state.watch.firings > 0)
-        )
+        jumped = (state.next_stop > 0) | (state.monitors.events.firings > 0)
         behind, ahead = jnp.where(jumped, behind, -direction * jnp.inf), stop
     first, last = nudge(behind, h), nudge(ahead, -h)
 
@@ -70,6 +66,8 @@ def plan_step(context: Context, state: State) -> Plan:
     room_ahead = jnp.where(jnp.isfinite(ahead), room, jnp.inf)
     crosses = ((reach + centre) * length > room_ahead) | ((reach - centre) * length >= room_behind)
     inside = BACKWARD if spec.method.implicit else FORWARD
+    # After a NaN no mode is held, since a branch need not exist beyond its switch.
+    holds_nothing = (state.careful_steps > 0) & context.analysis.is_partial
     move = blank_move(state)._replace(
         h=h,
         earliest=jnp.minimum(first, last),
@@ -77,7 +75,8 @@ def plan_step(context: Context, state: State) -> Plan:
         stencil=jnp.where(crosses | (state.careful_steps > 0), inside, CENTRED).astype(jnp.int32),
         restart=restart,
         one_sided=restart,
-        modes=modes_for_step(context, state),
+        modes=jnp.where(holds_nothing, jnp.nan, state.monitors.switches.modes),
+        blend=jnp.where(holds_nothing, NOT_HELD, SMOOTH).astype(jnp.int32),
         fraction=(h - state.time.until(inputs.t0)) / (inputs.t1 - inputs.t0),
     )
     return Plan(move, barrier, lands, ends_interval, Step.leaving(context, move, state.point).end_sensitivity)
@@ -99,10 +98,9 @@ def in_unison(context: Context, plan: Plan, active: Array) -> tuple[Plan, Array]
 
 
 def _adaptive_length(context: Context, state: State, room: Array) -> tuple[Array, Array]:
-    assert state.control is not None
-    wanted, dtmax = state.control.h, context.inputs.settings.dtmax
+    wanted, dtmax = state.monitors.control.h, context.inputs.settings.dtmax
     # A step just rejected must not stretch back to the same length.
-    longest = jnp.where(state.control.just_failed, wanted, STRETCH * wanted)
+    longest = jnp.where(state.monitors.control.rejections > 0, wanted, STRETCH * wanted)
     if dtmax is not None:
         wanted, longest = jnp.minimum(wanted, dtmax), jnp.minimum(longest, dtmax)
     lands = room <= longest

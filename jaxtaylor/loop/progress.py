@@ -37,5 +37,5 @@ def report(context: Context, state: State, final: bool) -> None:
 
 def report_if_due(context: Context, before: State, state: State) -> None:
     moved = jnp.floor(100 * _fraction(context, before)) != jnp.floor(100 * _fraction(context, state))
-    due = moved | ((state.counters.steps + state.counters.rejected) % REPORT_EVERY == 0)
+    due = moved | (state.attempts % REPORT_EVERY == 0)
     lax.cond(due, lambda: report(context, state, final=False), lambda: None)

@@ -4,18 +4,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxtaylor.base.arrays import at, perturbation, put
+from jaxtaylor.base.arrays import at, perturbation, put, put_each
 from jaxtaylor.base.tangents import value
 from jaxtaylor.loop.plan import grid_slack
 from jaxtaylor.methods.interpolant import taylor_sum
 from jaxtaylor.stats import Stats
-from jaxtaylor.status import Status
+from jaxtaylor.status import Status, is_refused
 from jaxtaylor.stepping.clock import Time
 from jaxtaylor.stepping.context import Context, varied
 from jaxtaylor.stepping.spec import Inputs, Spec
-from jaxtaylor.stepping.state import FIRST_EVENT, NO_EVENT, STEP, Move, Pass, Point, State
+from jaxtaylor.stepping.state import FIRST_EVENT, STEP, Move, Pass, Point, State
 from jaxtaylor.stepping.step import Step
 
 
@@ -63,12 +64,11 @@ def empty_pieces(spec: Spec, rows: int) -> Pieces:
 
 def empty_buffers(context: Context) -> Buffers:
     spec, width, events = context.spec, context.tangents.width, bool(context.spec.model.events)
+    rows = spec.logged_events + 1
     return Buffers(
         ys=jnp.full((len(context.inputs.ts) + 1, spec.size, width), jnp.nan, spec.dtype),
-        event_times=jnp.full((spec.logged_events + 1, width), jnp.nan, spec.model.time_dtype)
-        if events
-        else None,
-        event_indices=jnp.full(spec.logged_events + 1, NO_EVENT, jnp.int32) if events else None,
+        event_times=jnp.full((rows, width), jnp.nan, spec.model.time_dtype) if events else None,
+        event_indices=jnp.full(rows, -1, jnp.int32) if events else None,
         pieces=empty_pieces(spec, spec.kept_steps + 1) if spec.kept_steps else None,
     )
 
@@ -85,9 +85,7 @@ def is_output_within(context: Context, outcome: Pass, index: Array) -> Array:
 
 
 def event_time(context: Context, move: Move, point: Point) -> Array:
-    return context.tangents.lift(
-        lambda _, t_sensitivity: varied(move.time.rounded, t_sensitivity), point.t_sensitivity
-    )
+    return context.tangents.lift(lambda _, moved: varied(move.time.rounded, moved), point.t_sensitivity)
 
 
 def record(
@@ -99,39 +97,30 @@ def record(
     def write(is_due: Array, progress: tuple[Array, Array]) -> tuple[Array, Array]:
         ys, index = progress
         t_sensitivity = None if output_sensitivities is None else at(output_sensitivities, index)
-        y = step.value_at(
-            step.interpolant(outcome.old, outcome.c),
-            output_fraction(context, move, index),
-            t_sensitivity,
-            step.h_sensitivity,
-        )
+        ends, theta = step.interpolant(outcome.old, outcome.c), output_fraction(context, move, index)
+        y = step.value_at(ends, theta, t_sensitivity, step.h_sensitivity)
         return put(ys, context.platform.if_active(is_due, index, len(ys) - 1), y), index + is_due
 
     ys, next_output = context.platform.while_any(
-        lambda progress: is_output_within(context, outcome, progress[1]),
-        write,
-        (buffers.ys, before.next_output),
+        lambda so_far: is_output_within(context, outcome, so_far[1]), write, (buffers.ys, before.next_output)
     )
     buffers = buffers._replace(ys=ys)
     if buffers.event_times is not None and buffers.event_indices is not None:
         slot = jnp.where(move.kind >= FIRST_EVENT, move.slot, spec.logged_events)
-        buffers = buffers._replace(
-            event_times=put(buffers.event_times, slot, event_time(context, move, outcome.state.point)),
-            event_indices=put(buffers.event_indices, slot, move.kind - FIRST_EVENT),
-        )
+        event = event_time(context, move, outcome.state.point), move.kind - FIRST_EVENT
+        times, indices = put_each((buffers.event_times, buffers.event_indices), slot, event)
+        buffers = buffers._replace(event_times=times, event_indices=indices)
     if buffers.pieces is not None:
         row = jnp.where(outcome.made & (move.kind == STEP), before.counters.steps, spec.kept_steps)
         piece = Pieces(move.time, move.h, value(step.interpolant(outcome.old, outcome.c)))
-        buffers = buffers._replace(
-            pieces=jax.tree.map(lambda all_, one: put(all_, row, one), buffers.pieces, piece)
-        )
+        buffers = buffers._replace(pieces=put_each(buffers.pieces, row, piece))
     return buffers, next_output
 
 
 def final_outputs(context: Context, state: State) -> Array:
     """Which outputs lie at the time where the solve stopped, and have not been written."""
     ts = context.inputs.ts
-    waiting = (jnp.arange(len(ts)) >= state.next_output) & (state.status < Status.SINGULAR_MASS)
+    waiting = (jnp.arange(len(ts)) >= state.next_output) & ~is_refused(state.status)
     # A jump that failed leaves the state from before it, which is not the value at that time.
     unsettled = (state.status == Status.INCONSISTENT) | (state.status == Status.HIGH_INDEX) | ~state.begun
     return waiting & ~unsettled & (context.direction * state.time.until(ts) <= grid_slack(context))
@@ -145,10 +134,8 @@ def final_values(context: Context, state: State, point: Point) -> tuple[Array, A
         if t_sensitivity is None:
             return c[:1], c[0], t
         end = jnp.where(state.status == Status.SUCCESS, perturbation(inputs.t1), t_sensitivity)
-        leads = (
-            perturbation(inputs.ts if context.demands.times_move else inputs.ts[-1:])[:, None] - t_sensitivity
-        )
-        ys = taylor_sum(c[:, None], leads / state.unit)
+        ts = inputs.ts if context.demands.times_move else inputs.ts[-1:]
+        ys = taylor_sum(c[:, None], (perturbation(ts)[:, None] - t_sensitivity) / state.unit)
         return ys, taylor_sum(c, (end - t_sensitivity) / state.unit), t + end
 
     return context.tangents.lift(values, *point)
@@ -160,6 +147,8 @@ def results(context: Context, state: State, buffers: Buffers) -> tuple[Values, R
     # A pass that was started again may have written further.
     written = jnp.where((jnp.arange(len(written)) < state.next_output)[:, None, None], written, jnp.nan)
     ys = jnp.where(final_outputs(context, state)[:, None, None], last_ys, written)
-    return Values(ys, y_end, t_end, times), Report(
-        state.status, state.counters, indices, state.watch and state.watch.firings, pieces
-    )
+    # Where a solve has failed is no function of its inputs.
+    is_spoilt = (state.status > Status.EVENT) & (np.arange(context.tangents.width) > 0)
+    y_end, t_end = (jnp.where(is_spoilt, jnp.nan, x) for x in (y_end, t_end))
+    firings = state.monitors.events.firings if context.spec.model.events else None
+    return Values(ys, y_end, t_end, times), Report(state.status, state.counters, indices, firings, pieces)

@@ -8,21 +8,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtaylor.base.arrays import put
-from jaxtaylor.jumps.events import first_watch
-from jaxtaylor.jumps.jump import due, make_jump
-from jaxtaylor.jumps.switches import first_switching
-from jaxtaylor.loop import progress
+from jaxtaylor.jumps.events import first_events
+from jaxtaylor.jumps.jump import due, make_jump, stop_time
+from jaxtaylor.jumps.switches import first_switches
+from jaxtaylor.loop import control, noise, progress
 from jaxtaylor.loop.advance import take_step
-from jaxtaylor.loop.control import first_control
+from jaxtaylor.loop.arguments import first_arguments
 from jaxtaylor.loop.plan import Plan, in_unison, plan_step
 from jaxtaylor.loop.record import Report, Values, empty_buffers, record, results
 from jaxtaylor.loop.scales import first_scales, for_retry
-from jaxtaylor.model.reading import mode_dtype
 from jaxtaylor.stats import uniform_stats
 from jaxtaylor.status import RUNNING, Status
 from jaxtaylor.stepping.clock import Time
 from jaxtaylor.stepping.context import Context
-from jaxtaylor.stepping.state import STEP, Noise, Pass, Point, Scales, State, blank_move
+from jaxtaylor.stepping.state import SMOOTH, STEP, Monitors, Pace, Pass, Point, Scales, State, blank_move
 from jaxtaylor.stepping.step import Step
 
 
@@ -48,7 +47,7 @@ class _Passes(NamedTuple):
     """An adaptive solve starts again if it finds that it has overlooked a small component."""
 
     carry: tuple[State, Any, Any]
-    scales: Scales | None  # for the next pass
+    scales: Scales  # for the next pass
     again: Array
 
 
@@ -59,8 +58,17 @@ def first_point(context: Context) -> Point:
 
 
 def first_state(context: Context) -> State:
-    spec, inputs, point, zero = context.spec, context.inputs, first_point(context), jnp.int32(0)
-    survey = context.survey
+    inputs, point, zero = context.inputs, first_point(context), jnp.int32(0)
+    monitors = Monitors(
+        control=control.first_control(context),
+        pace=Pace(abs(inputs.t1 - inputs.t0), zero, zero),
+        noise=noise.first_noise(point.c[0]),
+        scales=first_scales(context),
+        growth=jnp.zeros((), context.spec.dtype),
+        arguments=first_arguments(context),
+        events=first_events(context),
+        switches=first_switches(context),
+    )
     state = State(
         point=point,
         time=Time.exactly(inputs.t0),
@@ -68,18 +76,15 @@ def first_state(context: Context) -> State:
         segment_start=inputs.t0,
         begun=jnp.bool_(not context.has_jumps),
         restart=jnp.bool_(True),
+        blend=jnp.int32(SMOOTH),
         careful_steps=zero,
         intervals=zero,
         next_output=zero,
         next_stop=zero,
+        stop_time=stop_time(context, zero),
         status=inputs.settings.status,
         counters=uniform_stats(zero),
-        control=first_control(context) if spec.adaptive else None,
-        noise=Noise(jnp.zeros_like(point.c[0]), jnp.ones_like(point.c[0]), zero) if spec.adaptive else None,
-        watch=first_watch(context) if spec.model.events else None,
-        scales=first_scales(context) if spec.adaptive else None,
-        switching=first_switching(context) if survey.switches else None,
-        watched_sizes=jnp.zeros(survey.watched, mode_dtype(inputs.t0, inputs.y0)) if survey.watched else None,
+        monitors=monitors,
     )
     return _settle(context, state)
 
@@ -87,24 +92,25 @@ def first_state(context: Context) -> State:
 def _settle(context: Context, state: State) -> State:
     """End the solve if no jump is due and it has arrived, met an ending event or used up its steps."""
     inputs = context.inputs
-    attempts = state.counters.steps + state.counters.rejected
-    status = jnp.where(attempts >= inputs.settings.max_steps, Status.MAX_STEPS, RUNNING)
+    status = jnp.where(state.attempts >= inputs.settings.max_steps, Status.MAX_STEPS, RUNNING)
     status = jnp.where(context.direction * state.time.until(inputs.t1) <= 0, Status.SUCCESS, status)
-    if state.watch is not None:
-        status = jnp.where(state.watch.ended, Status.EVENT, status)
     if context.has_jumps:
+        status = jnp.where(state.monitors.events.ended, Status.EVENT, status)
         status = jnp.where(due(context, state) == STEP, status, RUNNING)
     return state._replace(status=jnp.where(state.status == RUNNING, status.astype(jnp.int32), state.status))
 
 
 def next_move(context: Context, state: State, plan: Plan) -> Pass:
-    if context.has_jumps:
-        kind = due(context, state)
-        outcome = lax.cond(
-            kind == STEP, lambda: take_step(context, state, plan), lambda: make_jump(context, state, kind)
-        )
-    else:
-        outcome = take_step(context, state, plan)
+    def step() -> Pass:
+        return take_step(context, state, plan)
+
+    def jump() -> Pass:
+        outcome, level = make_jump(context, state, kind), noise.after_jump(state.monitors.noise)
+        after = outcome.state.noting(control=control.after_jump(state, kind), noise=level)
+        return outcome._replace(state=after)
+
+    kind = due(context, state)
+    outcome = lax.cond(kind == STEP, step, jump) if context.has_jumps else step()
     return outcome._replace(state=_settle(context, outcome.state))
 
 
@@ -139,37 +145,26 @@ def run(context: Context, observer: Observer = _NO_OBSERVER) -> Finished:
 
     def whole_pass(active: Array, passes: _Passes) -> _Passes:
         last, buffers, observed = passes.carry
-        done = last.counters
+        none = first.counters.steps
         counters = replace(
-            done,
-            steps=first.counters.steps,
-            rejected=done.steps + done.rejected,
-            noise_limited=first.counters.steps,
-            unresolved=first.counters.steps,
+            last.counters, steps=none, rejected=last.attempts, noise_limited=none, unresolved=none
         )
-        anew = (
-            first._replace(scales=passes.scales, counters=counters),
-            empty._replace(ys=None),
-            observer.clear(observed),
-        )
+        start = first.noting(scales=passes.scales)._replace(counters=counters)
+        anew = start, empty._replace(ys=None), observer.clear(observed)
         state, logs, observed = context.platform.if_active(
             active, anew, (last, buffers._replace(ys=None), observed)
         )
-        carry = context.platform.while_worthwhile(
-            is_running, advance, (state, logs._replace(ys=buffers.ys), observed)
-        )
+        carry = state, logs._replace(ys=buffers.ys), observed
+        carry = context.platform.while_worthwhile(is_running, advance, carry)
         return _Passes(carry, *for_retry(context, carry[0]))
 
     first, empty = first_state(context), empty_buffers(context)
     if spec.steps is None:
-        passes = _Passes((first, empty, observer.log), first.scales, jnp.bool_(True))
-        state, buffers, observed = context.platform.while_any(
-            lambda passes: passes.again, whole_pass, passes
-        ).carry
+        passes = _Passes((first, empty, observer.log), first.monitors.scales, jnp.bool_(True))
+        carry = context.platform.while_any(lambda passes: passes.again, whole_pass, passes).carry
     else:
-        (state, buffers, observed), _ = lax.scan(
-            cross_interval, (first, empty, observer.log), length=spec.steps
-        )
+        carry, _ = lax.scan(cross_interval, (first, empty, observer.log), length=spec.steps)
+    state, buffers, observed = carry
     if spec.progress:
         progress.report(context, state, final=True)
     return Finished(*results(context, state, buffers), state, observed)

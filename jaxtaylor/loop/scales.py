@@ -10,11 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtaylor.base.floats import FEW_ULPS
 from jaxtaylor.loop.attempt import Attempt
-from jaxtaylor.model.features import CROWD, is_pulse
-from jaxtaylor.status import RETRY, RUNNING, Status
+from jaxtaylor.loop.growth import is_accelerating
+from jaxtaylor.loop.verdict import Verdict, combine, failure
+from jaxtaylor.model.features import MANY
+from jaxtaylor.status import RETRY, RUNNING, Status, broke_down
 from jaxtaylor.stepping.context import Context
 from jaxtaylor.stepping.state import Scales, State
+from jaxtaylor.stepping.step import Step
+from jaxtaylor.stepping.tolerance import smallest
 
 MAX_RETRIES = 3
 
@@ -22,90 +27,79 @@ MAX_RETRIES = 3
 UNSEEN = 10
 # It is followed once it has amplified itself by so many e-foldings while unseen.
 E_FOLDINGS = 1.0
+# Following begins at this share of the size that it had reached by then. What a source makes rises from
+# zero as a power of the time, with the same relative error in any step.
+ONSET = 1e-3
 
-# In a system of up to this size, Taylor coefficients that agree so well with those of an exponential
-# show growth too. In a larger one, the far end of a chain looks the same.
-MAX_SIZE_BY_SERIES, AGREEMENT = 10, 0.2
-
-# The default `atol` was too large for a component if its error came to so many tolerances of its own
-# size, and that size is below this share of the one assumed.
+# `atol` was too large for a component if its error came to so many tolerances of its own size, and it has
+# grown, or its size is below this share of the one that the default assumes.
 TOO_INACCURATE, MUCH_SMALLER = 30, 1e-2
-# A component below so many rounding units of the largest is only their rounding.
-ROUNDING_UNITS = 4
 
 
 def first_scales(context: Context) -> Scales:
     atol = context.inputs.settings.atol
-    most_atol = jnp.full_like(atol, jnp.inf) if context.survey.watched else None
-    history = jnp.zeros((3, len(atol)), atol.dtype)
-    return Scales(atol, jnp.zeros(atol.shape, bool), history, most_atol, jnp.int32(MAX_RETRIES))
+    history = jnp.zeros((4, len(atol)), atol.dtype)
+    return Scales(atol, jnp.full_like(atol, jnp.inf), history, jnp.int32(MAX_RETRIES))
 
 
-def _rate_by_series(c: Array) -> Array:
-    """hλ where the coefficients (q + 1, n) are those of exp(λt) plus a constant, and otherwise 0."""
-    if c.shape[1] > MAX_SIZE_BY_SERIES or len(c) < 4:
-        return jnp.zeros_like(c[0])
-    first = min(len(c) - 4, 1)
-    rates = [(k + 1) * c[k + 1] / c[k] for k in range(first, first + 3)]
-    agree = (abs(rates[0] - rates[1]) < AGREEMENT * rates[1]) & (
-        abs(rates[2] - rates[1]) < AGREEMENT * rates[1]
+def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Verdict, State]:
+    context, scales, start, end = step.context, state.monitors.scales, tried.old[0, :, 0], tried.c[0, :, 0]
+    share, rtol = jnp.asarray(so_far.cut, end.dtype), context.inputs.settings.rtol
+    size = jnp.maximum(abs(start), abs(end))
+    # Unless an event has emptied it, what falls below the floats has not died out.
+    is_lost = abs(end) < smallest(context) / rtol
+    stays_lost = scales.has_underflowed & (scales.followed | ~step.move.restart)
+    has_underflowed = is_lost & ((start != 0) | stays_lost)
+    is_unseen = (UNSEEN * rtol * size < scales.atol) & ((end != 0) | has_underflowed)
+    of_mode = state.monitors.growth * abs(step.h)
+    # Steps that follow the most visible component of a mode follow all of it, and need not chase its traces.
+    rise = jnp.where(is_accelerating(tried, of_mode / 2), abs(end - start) / tried.tolerance, 0)
+    rate = jnp.maximum(tried.gain, jnp.where(UNSEEN * rise > rise.max(), of_mode, 0))
+    grown = jnp.where(is_unseen & (has_underflowed | ~scales.followed), scales.grown + share * rate, 0)
+    peak = jnp.maximum(scales.peak, jnp.maximum(abs(start), abs(start + share * (end - start))))
+    worst = jnp.fmax(scales.worst * jnp.exp(jnp.maximum(grown - scales.grown, 0)), tried.estimate)
+    history = jnp.stack([grown, peak, worst, has_underflowed])
+    scales = scales._replace(history=jnp.where(so_far.rejects, scales.history, history))
+
+    has_grown, may_retry = scales.grown > E_FOLDINGS, scales.retries > 0
+    is_inaccurate = (scales.worst > TOO_INACCURATE * rtol * size) | scales.has_underflowed
+    status = jnp.where((has_grown & is_inaccurate & ~scales.followed).any() & may_retry, RETRY, RUNNING)
+    is_hopeless = (has_grown & scales.has_underflowed & (scales.followed | ~may_retry)).any()
+    return combine(failure(is_hopeless, Status.UNDERFLOW), Verdict(status=status)), state.noting(
+        scales=scales
     )
-    return jnp.where(agree, rates[1], 0)
 
 
-def note_step(context: Context, scales: Scales, tried: Attempt, share: Array) -> tuple[Scales, Array]:
-    """Take in a step, of which `share` counts, and say whether the solve must start again."""
-    y = tried.c[0, :, 0]
-    counts = share > 0
-    is_unseen = (
-        UNSEEN * context.inputs.settings.rtol * jnp.maximum(abs(y), abs(tried.old[0, :, 0])) < scales.atol
-    )
-    rate = jnp.zeros_like(y) if tried.gain is None else jnp.fmax(tried.gain, 0)
-    # What the flank of a pulse drives looks like growth too.
-    if tried.gain is None or not (context.survey.watched and is_pulse(context.survey.limit).any()):
-        rate = jnp.maximum(rate, _rate_by_series(tried.c[..., 0]))
-    grown = jnp.where(is_unseen & (y != 0) & ~scales.followed, scales.grown + share.astype(y.dtype) * rate, 0)
-    assert tried.estimate is not None
-    start = tried.old[0, :, 0]
-    reached = jnp.maximum(abs(start), abs(start + share.astype(y.dtype) * (y - start)))
-    history = jnp.stack([grown, jnp.maximum(scales.peak, reached), jnp.maximum(scales.worst, tried.estimate)])
-    scales = scales._replace(history=jnp.where(counts, history, scales.history))
-    return scales, (scales.grown > E_FOLDINGS).any() & (scales.retries > 0)
-
-
-def _shared_in_crowds(context: Context, sizes: Array) -> Array:
-    """The entries of a large array have one unit, however small its tails are."""
-    layout = context.spec.model.layout
-    parts = jnp.split(sizes, np.cumsum(layout.leaf_sizes)[:-1])
-    return jnp.concatenate([jnp.full_like(x, x.max()) if len(x) > CROWD else x for x in parts])
+def _shared_on_grids(context: Context, sizes: Array) -> Array:
+    """The cells of a grid have one unit, however small its tails are."""
+    if not context.analysis.is_grid:
+        return sizes
+    parts = jnp.split(sizes, np.cumsum(context.spec.model.layout.leaf_sizes)[:-1])
+    return jnp.concatenate([jnp.full_like(x, x.max()) if len(x) > MANY else x for x in parts])
 
 
 def for_retry(context: Context, last: State) -> tuple[Scales, Array]:
     """The scales with which to solve again after this last state, and whether to."""
-    scales, settings = last.scales, context.inputs.settings
-    assert scales is not None
-    status, is_growing = last.status, last.status == RETRY
-    has_failed = (status > Status.MAX_STEPS) & (status < Status.SINGULAR_MASS)
+    scales, settings, status = last.monitors.scales, context.inputs.settings, last.status
     # A solve that has failed may have left the true sizes far behind.
-    start = abs(context.inputs.y0)
-    size = _shared_in_crowds(context, jnp.where(has_failed & (start > 0), start, scales.peak))
-    rounding = ROUNDING_UNITS * context.spec.model.layout.epsilon * jnp.minimum(size.max(), 1)
+    start, is_growing = abs(context.inputs.y0), status == RETRY
+    size = _shared_on_grids(context, jnp.where(broke_down(status) & (start > 0), start, scales.peak))
+    # A component this far below the largest is only their rounding.
+    rounding = FEW_ULPS * context.epsilon * jnp.minimum(size.max(), 1)
     own = settings.unit_atol * size
     is_smaller = (own > 0) & (own < MUCH_SMALLER * scales.atol) & (size > rounding)
     is_inaccurate = scales.worst > TOO_INACCURATE * settings.rtol * size
-    shrinks = (
-        (is_smaller & is_inaccurate).any() & ~is_growing & (status != Status.MAX_STEPS) & (status != RUNNING)
-    )
-    again, atol = is_growing | shrinks, jnp.where(shrinks & is_smaller, own, scales.atol)
-    followed = scales.followed | (scales.grown > E_FOLDINGS / 2)
-    retry = first_scales(context)._replace(atol=atol, followed=followed, retries=scales.retries - 1)
-    return retry, again & (scales.retries > 0)
+    shrinks = (is_smaller & is_inaccurate).any() & (status >= Status.SUCCESS) & (status != Status.MAX_STEPS)
+    # The last try follows everything, since no other will come.
+    least = jnp.where(is_growing & (scales.retries == 1), context.epsilon * scales.atol, jnp.inf)
+    onset = jnp.maximum(ONSET * scales.peak, jnp.where(scales.grown > E_FOLDINGS / 2, 0, least))
+    onset = jnp.minimum(scales.onset, onset)
+    atol = jnp.where(shrinks & is_smaller, own, scales.atol)
+    retry = first_scales(context)._replace(atol=atol, onset=onset, retries=scales.retries - 1)
+    return retry, (is_growing | shrinks) & (scales.retries > 0)
 
 
-def for_replay(context: Context, last: State) -> Scales | None:
+def for_replay(context: Context, last: State) -> Scales:
     """The scales with which a finished solve began its last pass."""
-    if last.scales is None:
-        return None
-    return first_scales(context)._replace(
-        atol=last.scales.atol, followed=last.scales.followed, retries=jnp.int32(0)
-    )
+    scales = last.monitors.scales
+    return first_scales(context)._replace(atol=scales.atol, onset=scales.onset, retries=jnp.int32(0))

@@ -1,6 +1,7 @@
 """States as pytrees outside the solver, and as one real vector inside it."""
 
-from dataclasses import dataclass
+from collections import OrderedDict
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 from numbers import Number
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtaylor.base.arrays import is_concrete
+from jaxtaylor.base.precision import callers_float, default_float, with_precision
 
 ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 
@@ -52,7 +54,8 @@ class Layout:
 
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
-    dtypes: tuple[np.dtype, ...]
+    dtypes: tuple[np.dtype, ...]  # to compute in
+    result_dtypes: tuple[np.dtype, ...] | None = None  # the caller's, if they differ
 
     @cached_property
     def _widths(self) -> list[int]:
@@ -71,9 +74,14 @@ class Layout:
         """The real type of the flat vector."""
         return max((np.finfo(dtype).dtype for dtype in self.dtypes), key=lambda dtype: dtype.itemsize)
 
+    @property
+    def result_dtype(self) -> np.dtype:
+        """The same for the caller."""
+        return np.result_type(*(np.finfo(dtype).dtype for dtype in self.result_dtypes or self.dtypes))
+
     @cached_property
     def epsilon(self) -> float:
-        """The rounding unit of the least precise leaf."""
+        """That of the least precise leaf."""
         return max(float(np.finfo(dtype).eps) for dtype in self.dtypes)
 
     @cached_property
@@ -100,6 +108,20 @@ class Layout:
                 part = lax.complex(pairs[..., 0], pairs[..., 1])
             leaves.append(part.reshape(flat.shape[:-1] + shape).astype(dtype))
         return self.tree.unflatten(leaves)
+
+    def for_caller(self, flat: Array) -> Any:
+        """`unflatten`, in the caller's types."""
+        return replace(self, dtypes=self.result_dtypes or self.dtypes).unflatten(flat)
+
+    def fits_caller(self, *flats: Array) -> Array:
+        """Whether the caller's types hold these states: none overflows, and not all underflow."""
+        limits = [jnp.finfo(dtype) for dtype in self.result_dtypes or self.dtypes]
+        sizes = abs(jnp.concatenate([x.reshape(-1, self.size) for x in flats]))
+        sizes = jnp.where(jnp.isfinite(sizes), sizes, 0).max(0)
+        least, most = (
+            np.repeat([float(getattr(x, end)) for x in limits], self.leaf_sizes) for end in ("tiny", "max")
+        )
+        return (sizes <= most).all() & ((sizes >= least).any() | ~sizes.any())
 
     def leaves_like_state(self, value: Any, name: str) -> list[Any]:
         """The leaves of a value in the structure of the state. A sequence of any type matches another."""
@@ -132,20 +154,45 @@ class Layout:
         return self.flatten(leaves)
 
 
-def describe_state(y0: Any) -> tuple[Layout, list[Any]]:
-    """The layout of a state, and its leaves as arrays."""
+def callers_dtype(values: list[Any]) -> np.dtype | None:
+    """The most precise real type that these values have for the caller; None if they take any."""
+    stated = [np.finfo(x.dtype).dtype for x in values if has_own_precision(x)]
+    return min(np.result_type(*stated), callers_float()) if stated else None
+
+
+def describe_state(
+    y0: Any, real: np.dtype | None = None, for_caller: bool = False
+) -> tuple[Layout, list[Any]]:
+    """The layout of a state with this precision, by default JAX's, and its leaves as arrays.
+
+    With `for_caller`, results have the precision of what was given.
+    """
     given, tree = jax.tree.flatten(y0, is_leaf=_is_list_of_numbers)
     leaves = [as_array(leaf, "y0") for leaf in given]
     if sum(leaf.size for leaf in leaves) == 0:
         raise ValueError("y0 is empty: it must hold at least one number.")
-    canonical = jax.dtypes.canonicalize_dtype
-    own = [canonical(x.dtype) if has_own_precision(x) else None for x in given]
-    if any(dtype is not None and dtype.itemsize < 4 for dtype in own):
+    if any(has_own_precision(x) and x.dtype.itemsize < 4 for x in given):
         raise TypeError("y0 must be float32, float64 or complex; half precision cannot hold a solve.")
-    stated = [np.finfo(dtype).dtype for dtype in own if dtype is not None]
-    real = np.result_type(*stated) if stated else canonical(np.float64)
-    dtypes = [
-        dtype if dtype is not None else np.result_type(real, np.complex64) if leaf.dtype.kind == "c" else real
-        for dtype, leaf in zip(own, leaves, strict=True)
-    ]
-    return Layout(tree, tuple(leaf.shape for leaf in leaves), tuple(dtypes)), leaves
+
+    def types(reals: list[Any]) -> tuple[np.dtype, ...]:
+        kinds = (np.complex128 if leaf.dtype.kind == "c" else np.float64 for leaf in leaves)
+        return tuple(map(with_precision, kinds, reals))
+
+    own, common = types([real or default_float()] * len(leaves)), callers_dtype(given) or callers_float()
+    results = types([callers_dtype([x]) or common for x in given]) if for_caller else own
+    return Layout(
+        tree, tuple(leaf.shape for leaf in leaves), own, None if results == own else results
+    ), leaves
+
+
+def unsorted_keys(tree: Any) -> list[Any] | None:
+    """The keys of a dict in the tree that are not in the order in which JAX puts them, if there is one."""
+    found: list[list[Any]] = []
+
+    def note(node: Any) -> bool:
+        if isinstance(node, dict) and not isinstance(node, OrderedDict) and list(node) != sorted(node):
+            found.append(list(node))
+        return False
+
+    jax.tree.leaves(tree, is_leaf=note)
+    return found[0] if found else None

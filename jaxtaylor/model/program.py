@@ -134,10 +134,14 @@ class TracedFunction:
 
 def trace(function: Callable[..., Any], *avals: Any) -> tuple[TracedFunction, tuple[Any, ...]]:
     """Trace a function afresh, and return it with the values that it closes over."""
-    captured: list[Any] = []
     closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*avals)
-    traced = TracedFunction(detached(closed), jax.tree.structure(shapes), captured)
-    return traced, tuple(captured)
+    with jax.enable_x64(True):  # it may hold a solve
+        return from_jaxpr(detached(closed), jax.tree.structure(shapes))
+
+
+def from_jaxpr(closed: Any, result_tree: Any) -> tuple[TracedFunction, tuple[Any, ...]]:
+    captured: list[Any] = []
+    return TracedFunction(closed, result_tree, captured), tuple(captured)
 
 
 def as_real_pairs(x: Any) -> Any:

@@ -1,7 +1,6 @@
 """Mistakes in the user's functions that would otherwise give a wrong result, or an obscure error."""
 
 import inspect
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +13,8 @@ from jaxtaylor.base.arrays import is_concrete
 from jaxtaylor.base.jaxprs import all_equations, body_of, evaluate, is_inexact
 from jaxtaylor.model.program import TracedFunction
 
-_TIME_NAMES = ("t", "time", "_t", "t_")
+_TIME_NAMES = ("t", "time", "Time", "times", "tau", "tt", "t0", "t_now")
+_STATE_NAMES = ("y", "Y", "y0", "state", "states")
 
 
 def check_signature(function: Any, name: str, names: tuple[str, ...]) -> None:
@@ -26,10 +26,11 @@ def check_signature(function: Any, name: str, names: tuple[str, ...]) -> None:
     except (TypeError, ValueError):
         return
     given = list(signature.parameters)
-    is_swapped = (
-        names[0] == "t" and len(given) > 1 and given[1] in _TIME_NAMES and given[0] not in _TIME_NAMES
-    )
-    order = f"{name} takes ({', '.join(given)}), as for odeint, but it is called as {wanted}: time first."
+    if "t" in names and _is_swapped(*[*given, "", "", ""][names.index("t") :][:2]):
+        raise TypeError(
+            f"{name} takes ({', '.join(given)}), as for odeint, but it is called as {wanted}: time first. "
+            "Swap the two, or rename them if they are right."
+        )
     try:
         signature.bind(*names)
     except TypeError:
@@ -37,10 +38,15 @@ def check_signature(function: Any, name: str, names: tuple[str, ...]) -> None:
         if extra := given[len(names) :]:
             unpacked = ", ".join([given[len(names) - 1], *extra])
             cure = f"{names[-1]} is passed whole, so unpack it inside: `{unpacked} = {names[-1]}`."
-        problem = order if is_swapped else f"{name} is called as {wanted}, but it takes {signature}."
-        raise TypeError(f"{problem} {cure}") from None
-    if is_swapped and given[0] != "_":
-        warnings.warn(f"{order} Swap the two, or rename them if they are right.", UserWarning, stacklevel=6)
+        raise TypeError(f"{name} is called as {wanted}, but it takes {signature}. {cure}") from None
+
+
+def _is_swapped(first: str, second: str) -> bool:
+    """Whether these names for the time and the state say the opposite."""
+    first, second = first.strip("_"), second.strip("_")
+    if first in _STATE_NAMES:
+        return second in ("", "T", *_TIME_NAMES)
+    return second in _TIME_NAMES and first not in ("", *_TIME_NAMES)
 
 
 def refuse_collectives(function: TracedFunction, name: str) -> None:

@@ -1,7 +1,9 @@
 """All of the user's functions for one solve, traced onto flat vectors."""
 
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -10,11 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtaylor.model.layout import ARRAY_TYPES, Layout, as_array
-from jaxtaylor.model.program import TracedFunction, trace
+from jaxtaylor.base.compiled import KEPT_MODELS
+from jaxtaylor.base.jaxprs import all_equations
+from jaxtaylor.base.precision import DOUBLE, SINGLE, callers_float, with_precision
+from jaxtaylor.model.detached import detached
+from jaxtaylor.model.layout import ARRAY_TYPES, Layout, as_array, unsorted_keys
+from jaxtaylor.model.program import TracedFunction, from_jaxpr
 from jaxtaylor.model.refusals import check_signature, refuse_collectives, refuse_indices_past_the_end
-
-CACHED_MODELS = 64
+from jaxtaylor.model.widening import widened
 
 
 @jax.tree_util.register_static
@@ -83,6 +88,8 @@ class Model:
     at_stop: FlatFunction | None  # called with the index of the stop before t
     events: tuple[FlatEvent, ...]
     effects: frozenset[Any]
+    result_time_dtype: np.dtype | None = None  # the caller's, if it differs
+    unsorted_keys: tuple[Any, ...] = ()  # of a dict that f returns, as it was written
 
     def named_functions(self) -> list[tuple[str, FlatFunction]]:
         named = [("f", self.f), ("at_stop", self.at_stop)]
@@ -99,64 +106,43 @@ def _is_numeric(leaf: Any) -> bool:
 
 
 def trace_model(
-    f: Any, at_stop: Any, events: Sequence[Event], args: Any, layout: Layout, time_dtype: np.dtype
+    f: Any, at_stop: Any, events: Sequence[Event], args: Any, layout: Layout, times: tuple[np.dtype, np.dtype]
 ) -> tuple[Model, Parameters]:
-    """Trace the functions. That is done at every call: only JAX can tell what they read."""
+    """Trace the functions. That is done at every call: only JAX can tell what they read.
+
+    `times` are the types of the time in the solve and in its results.
+    """
     leaves, tree = jax.tree.flatten(args)
     numeric = [leaf for leaf in leaves if _is_numeric(leaf)]
-
-    def rebuild(values: Sequence[Any]) -> Any:
-        supply = iter(values)
-        return jax.tree.unflatten(tree, [next(supply) if _is_numeric(leaf) else leaf for leaf in leaves])
-
-    avals = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in map(jax.typeof, numeric)]
-    model, captured, read = _trace_all(f, at_stop, events, rebuild, avals, layout, time_dtype)
-    used = tuple(leaf if is_read else None for leaf, is_read in zip(numeric, read, strict=True))
-    return _first_equal(model), Parameters(used, captured)
-
-
-@lru_cache(maxsize=CACHED_MODELS)
-def _first_equal(model: Model) -> Model:
-    """Later comparisons with it then stop at identity, and its checks are not repeated."""
-    for name, function in model.named_functions():
-        refuse_indices_past_the_end(function.traced, name)
-    return model
-
-
-def _trace_all(
-    f: Any,
-    at_stop: Any,
-    events: Sequence[Event],
-    rebuild: Callable[[Sequence[Any]], Any],
-    arg_avals: Sequence[Any],
-    layout: Layout,
-    time_dtype: np.dtype,
-) -> tuple[Model, tuple[tuple[Any, ...], ...], tuple[bool, ...]]:
     functions: list[TracedFunction] = []
     captured: list[tuple[Any, ...]] = []
+    written: list[Any] = []
 
-    def scalar_result(value: Any, name: str) -> Array:
-        value = as_array(value, f"The result of {name}")
-        if value.size != 1 or value.dtype.kind in "bc":
-            raise ValueError(
-                f"{name} must return one real number that crosses zero, such as y[0] - 1; "
-                f"it returned {value.dtype} of shape {value.shape}."
-            )
-        return jnp.asarray(value).reshape(()).astype(layout.dtype)
+    def as_state(value: Any, name: str, layout: Layout) -> Array:
+        written.extend((name == "f" and unsorted_keys(value)) or ())
+        return layout.flatten_result(value, name)
 
-    def flat(
-        function: Any, name: str, finish: Any = layout.flatten_result, indexed: bool = False
-    ) -> FlatFunction:
+    def flat(function: Any, name: str, finish: Any = as_state, indexed: bool = False) -> FlatFunction:
         check_signature(function, name, ("i",) * indexed + ("t", "y", "args"))
-        leading = [jax.ShapeDtypeStruct((), np.int32)] * indexed + [jax.ShapeDtypeStruct((), time_dtype)]
 
-        def call(*xs: Any) -> Array:
-            state, args = layout.unflatten(xs[len(leading)]), rebuild(xs[len(leading) + 1 :])
-            return finish(function(*xs[: len(leading)], state, args), name)
+        def jaxpr_in(real: np.dtype, time: np.dtype) -> Any:
+            own = replace(layout, dtypes=tuple(with_precision(x, real) for x in layout.dtypes))
+
+            def call(leading: list[Array], y: Array, values: list[Array]) -> Array:
+                supply = iter(values)
+                rebuilt = jax.tree.unflatten(tree, [next(supply) if _is_numeric(x) else x for x in leaves])
+                return finish(function(*leading, own.unflatten(y), rebuilt), name, own)
+
+            leading = [jax.ShapeDtypeStruct((), np.int32)] * indexed + [jax.ShapeDtypeStruct((), time)]
+            avals = [
+                jax.ShapeDtypeStruct(x.shape, with_precision(x.dtype, real), weak_type=x.weak_type)
+                for x in given
+            ]
+            return detached(jax.make_jaxpr(call)(leading, jax.ShapeDtypeStruct((layout.size,), real), avals))
 
         try:
-            traced, values = trace(
-                call, *leading, jax.ShapeDtypeStruct((layout.size,), layout.dtype), *arg_avals
+            closed = (
+                jaxpr_in(layout.dtype, times[0]) if layout.dtype == SINGLE else _in_double(jaxpr_in, layout)
             )
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             error.add_note(
@@ -164,24 +150,68 @@ def _trace_all(
                 "place of `if`, and jnp.asarray(table)[i] to index by a traced value."
             )
             raise
+        traced, values = from_jaxpr(closed, jax.tree.structure(0))
         refuse_collectives(traced, name)
         functions.append(traced)
         captured.append(values)
         return FlatFunction(traced, len(functions) - 1)
 
+    given = list(map(jax.typeof, numeric))
     flat_f = flat(f, "f")
     flat_stop = None if at_stop is None else flat(at_stop, "at_stop", indexed=True)
     flat_events = tuple(
         FlatEvent(
-            flat(event.condition, f"events[{i}].condition", scalar_result),
+            flat(event.condition, f"events[{i}].condition", _as_scalar),
             int(event.direction),
             None if event.action is None else flat(event.action, f"events[{i}].action"),
         )
         for i, event in enumerate(events)
     )
     effects = frozenset().union(*(function.effects for function in functions))
-    read = tuple(
-        any(function.reads(len(function.argument_avals) - len(arg_avals) + i) for function in functions)
-        for i in range(len(arg_avals))
+    model = Model(
+        layout, times[0], flat_f, flat_stop, flat_events, effects, times[1], tuple(dict.fromkeys(written))
     )
-    return Model(layout, time_dtype, flat_f, flat_stop, flat_events, effects), tuple(captured), read
+    used = tuple(
+        leaf if any(x.reads(len(x.argument_avals) - len(numeric) + i) for x in functions) else None
+        for i, leaf in enumerate(numeric)
+    )
+    return _first_equal(model), Parameters(used, tuple(captured))
+
+
+def _in_double(jaxpr_in: Callable[[np.dtype, np.dtype], Any], layout: Layout) -> Any:
+    """Traced in float64 if it can be, since that keeps all digits of the numbers in its code.
+
+    A function that was written for float32 may insist on it, as `lax.cond` and convolutions do. And JAX runs
+    a callback under its global setting.
+    """
+    if callers_float() == DOUBLE and layout.result_dtypes is None:
+        return widened(jaxpr_in(DOUBLE, DOUBLE))
+    with suppress(TypeError), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "scatter inputs have incompatible types")
+        closed = jaxpr_in(DOUBLE, DOUBLE)
+        calls_back = any(
+            x.primitive.name.endswith("callback") and x.outvars for x in all_equations(closed.eqns)
+        )
+        if not calls_back or callers_float() == DOUBLE:
+            return widened(closed)
+    with jax.enable_x64(False):
+        closed = jaxpr_in(SINGLE, SINGLE)
+    return widened(closed)
+
+
+def _as_scalar(value: Any, name: str, layout: Layout) -> Array:
+    value = as_array(value, f"The result of {name}")
+    if value.size != 1 or value.dtype.kind in "bc":
+        raise ValueError(
+            f"{name} must return one real number that crosses zero, such as y[0] - 1; "
+            f"it returned {value.dtype} of shape {value.shape}."
+        )
+    return jnp.asarray(value).reshape(()).astype(layout.dtype)
+
+
+@lru_cache(KEPT_MODELS)
+def _first_equal(model: Model) -> Model:
+    """Later comparisons with it then stop at identity, and its checks are not repeated."""
+    for name, function in model.named_functions():
+        refuse_indices_past_the_end(function.traced, name)
+    return model

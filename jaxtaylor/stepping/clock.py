@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-# f is sampled this many rounding units inside a stop, so that `t < T` and `t <= T` read alike.
-NUDGE_UNITS = 2
+from jaxtaylor.base.floats import FEW_ULPS
 
 
 class Time(NamedTuple):
@@ -34,6 +33,9 @@ class Time(NamedTuple):
 
 
 def nudge(t: Array, h: Array) -> Array:
-    """A time that is only rounding away from t, on the side to which h points."""
-    units = NUDGE_UNITS * jnp.finfo(t.dtype).eps
+    """A time that is only rounding away from t, on the side to which h points.
+
+    f is sampled so far inside a stop, so that `t < T` and `t <= T` read alike.
+    """
+    units = FEW_ULPS / 2 * jnp.finfo(t.dtype).eps
     return jnp.where(jnp.isfinite(t), t + jnp.sign(h) * units * jnp.maximum(abs(t), abs(h)), t)

@@ -2,24 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxtaylor.base.arrays import kept_apart, mixed_signs, perturbation
+from jaxtaylor.base.arrays import kept_apart, perturbation
 from jaxtaylor.base.platform import Platform
 from jaxtaylor.base.tangents import Tangents
 from jaxtaylor.cpu.rewrite import MANY_ROWS, is_long_scalar_code, picks_entries, rewritten_for_cpu
 from jaxtaylor.cpu.side_by_side import along_last_axis
 from jaxtaylor.linalg.protocol import ShiftedSolver
-from jaxtaylor.model.features import CROWD, DIVISOR, Limit
-from jaxtaylor.model.reading import Modes, Seen, look, read, survey_of
+from jaxtaylor.model.analysis import Analysis
+from jaxtaylor.model.hybrid import Hybrid, Reading
 from jaxtaylor.model.shared_rates import with_shared_rates
-from jaxtaylor.model.survey import Survey
 from jaxtaylor.stepping.spec import Inputs, Spec
 from jaxtaylor.stepping.state import Move, Point
 
@@ -42,12 +39,8 @@ class Demands:
         return 1.0
 
     def lost(self, y: Array) -> Array:
-        """(L,): the tangents that have been given up, and no longer steer the steps."""
+        """(L,): the columns that have been given up, and no longer steer the steps."""
         return jnp.zeros(1, bool)
-
-    def to_give_up(self, y: Array, solved: Array, error: Array) -> Array | None:
-        """(L,): the tangents without which a solve that is about to fail could go on."""
-        return None
 
 
 @dataclass(frozen=True)
@@ -76,38 +69,30 @@ class Context:
     def has_jumps(self) -> bool:
         spec = self.spec
         declared = self.inputs.stops is not None or bool(spec.model.events)
-        return declared or spec.constrained or self.demands.times_move or self.survey.switches > 0
+        return declared or spec.constrained or self.demands.times_move or self.analysis.switches > 0
 
     @property
-    def survey(self) -> Survey:
-        return surveyed(self.spec)
+    def hybrid(self) -> Hybrid:
+        return self.spec.hybrid(every_corner=self.demands.order > 1)
 
-    def f(self, inputs: Inputs, t: Array, y: Array, modes: Modes | None = None) -> Array:
+    @property
+    def analysis(self) -> Analysis:
+        return self.hybrid.analysis
+
+    @property
+    def epsilon(self) -> float:
+        return self.spec.model.layout.epsilon
+
+    def f(self, inputs: Inputs, t: Array, y: Array, modes: Array | None = None) -> Array:
         """The user's f, with its switches in these modes."""
-        function = partial(self.spec.model.f, inputs.parameters)
-        if modes is None and not self.survey.is_rewritten:
-            return function(t, y)
-        return read(function, t, y, modes)
+        return self.hybrid.f(inputs.parameters, t, y, modes)
 
-    def look(self, inputs: Inputs, t: Array, y: Array, modes: Modes | None) -> Seen:
-        return look(partial(self.spec.model.f, inputs.parameters), t, y, modes)
-
-    def f_once(self, inputs: Inputs, t: Array, y: Array, modes: Modes | None) -> Array:
+    def f_once(self, inputs: Inputs, t: Array, y: Array, modes: Array | None) -> Array:
         """`f` where `over_rows` does not rewrite it."""
         return self.rewritten(lambda: self.f(inputs, t, y, modes))()
 
-    def look_once(self, inputs: Inputs, t: Array, y: Array, modes: Modes | None) -> Seen:
-        return self.rewritten(lambda: self.look(inputs, t, y, modes))()
-
-    def watched(self, t: Array, y: Array, modes: Modes | None) -> tuple[Array, Array]:
-        """The arguments in f that are watched, and the constants that they hold."""
-        seen, mass = self.look(self.inputs, t, y, modes), self.inputs.mass
-        if not _watches_constraints(self.spec) or mass is None:
-            return seen.watched, seen.constant
-        # Solving an algebraic equation divides by its slope. Where that vanishes, another root is near.
-        along = mass.constraints * abs(mixed_signs(y))
-        slopes = mass.constraints * jax.jvp(lambda y: self.f(self.inputs, t, y, modes), (y,), (along,))[1]
-        return jnp.append(seen.watched, slopes), jnp.append(seen.constant, jnp.zeros_like(slopes))
+    def read_once(self, inputs: Inputs, t: Array, y: Array, modes: Any, *names: str) -> Reading:
+        return self.rewritten(lambda: self.hybrid.read(inputs.parameters, t, y, modes, *names))()
 
     def rewritten(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """A function that calls f, in the form that is fastest on the platform."""
@@ -138,20 +123,6 @@ class Context:
     def sensitivity_of(self, select: Callable[[Inputs], Array]) -> Array | None:
         """The derivatives of a time among the inputs."""
         return self.tangents.lift(lambda inputs: perturbation(select(inputs))) if self.times_vary else None
-
-
-def surveyed(spec: Spec) -> Survey:
-    """What the solve follows in f. Fixed steps follow nothing."""
-    survey = survey_of(spec.model.f.traced)
-    if not spec.adaptive:
-        return Survey(is_rewritten=survey.is_rewritten)
-    if _watches_constraints(spec):
-        return replace(survey, limits=[*survey.limits, Limit(*(np.full(spec.size, x) for x in DIVISOR))])
-    return survey
-
-
-def _watches_constraints(spec: Spec) -> bool:
-    return spec.constrained and spec.mass is not None and spec.mass.diagonal and spec.size <= CROWD
 
 
 def varied(t: Array, t_sensitivity: Array | None) -> Array:

@@ -1,15 +1,17 @@
 """The Newton matrix of one step, factored in the way that the method asks for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtaylor.base.arrays import kept_apart
 from jaxtaylor.linalg.choose import dense_solver
+from jaxtaylor.linalg.mass import multiply
 from jaxtaylor.linalg.parts import reference_part
 from jaxtaylor.methods import step as paper
 from jaxtaylor.methods.newton.factored import FactoredSolve, eigenbasis
@@ -17,6 +19,13 @@ from jaxtaylor.methods.newton.schur import SchurSolve
 from jaxtaylor.methods.scheme import pick
 from jaxtaylor.methods.taylor_mode import exact_coefficients
 from jaxtaylor.stepping.step import Step
+
+
+class Resolvent(NamedTuple):
+    """(λM - hJ)⁻¹ M, for columns of shape (n, m)."""
+
+    shift: Array
+    apply: Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -34,34 +43,60 @@ class Corrector:
 
     def factor(self, c: Array) -> Any:
         """Factors at the values in column 0 of c. They serve every column."""
-        solve, step = self.solve, self.step
-        if isinstance(solve, SchurSolve):
-            return solve.factor(self._blocks(c[:-1, :, 0]))
+        return self.factor_and_check(c)[0]
 
-        state = kept_apart(c[0, :, 0])
+    def factor_and_check(self, c: Array) -> tuple[Any, Array]:
+        """Also whether the Jacobian is finite. Entries that are not have been left out."""
+        solve = self.solve
+        if isinstance(solve, SchurSolve):
+            blocks = self._blocks(c[:-1, :, 0])
+            return solve.factor(blocks), jnp.isfinite(blocks).all()
+        state, taken = kept_apart(c[0, :, 0]), []
+
+        def products(seeds: Array) -> Array:
+            # Fused into a look-up, f would be computed again for each entry, with no vector instructions.
+            taken.append(kept_apart(self.products(state, seeds)))
+            return taken[-1]
+
+        return solve.factor(products), jnp.isfinite(abs(taken[0]).sum())
+
+    def products(self, y: Array, seeds: Array, explicit: bool = False) -> Array:
+        """h J times each row of `seeds`, with J at the end of the step."""
 
         def product(seed: Array) -> Array:
-            return jax.jvp(lambda y: self._f(step.move.h, y), (state,), (seed,))[1]
+            return jax.jvp(lambda y: self._f(self.step.move.h, y, explicit), (y,), (seed,))[1]
 
-        return solve.factor(lambda seeds: step.h * step.context.over_rows(product, seeds))
+        return self.step.h * self.step.context.over_rows(product, seeds)
 
     def correct(self, factors: Any, residual: Array) -> Array:
         return self.solve.correct(factors, residual)
 
-    def gain(self, factors: Any) -> Array | None:
-        """h times the rate at which each component amplifies itself, by itself or through others.
+    def gain(self, factors: Any) -> Array:
+        """h times the rate at which each component amplifies itself, or 0 where that is not known.
 
         The pivots of λM - hJ tell, at no cost: without such feedback none is below λM.
         """
         solve, spec = self.solve, self.step.context.spec
         if isinstance(solve, SchurSolve) or (spec.mass is not None and not spec.mass.diagonal):
-            return None
+            return jnp.zeros(spec.size, spec.dtype)
         shifts = jnp.asarray(solve.basis.shifts)
         mass = 1 if solve.mass is None else jnp.where(solve.mass == 0, jnp.nan, solve.mass)
-        return shifts[reference_part(len(shifts))] - solve.solver.pivots(factors) / mass
+        return jnp.fmax(shifts[reference_part(len(shifts))] - solve.solver.pivots(factors) / mass, 0)
 
-    def _f(self, elapsed: Array, y: Array) -> Array:
-        return self.step.slope(self.step.context.inputs, self.step.time_after(elapsed), y)
+    def resolvent(self, factors: Any) -> Resolvent | None:
+        """None if the factors hold no real shift."""
+        solve = self.solve
+        if isinstance(solve, SchurSolve) or len(solve.basis.shifts) % 2 == 0:
+            return None
+
+        def apply(x: Array) -> Array:
+            rhs = x if solve.mass is None else multiply(solve.mass, x, -2)
+            return solve.solver.solve(factors, lax.broadcast(rhs, solve.basis.shifts.shape))[-1]
+
+        return Resolvent(solve.basis.shifts[-1], apply)
+
+    def _f(self, elapsed: Array, y: Array, explicit: bool = False) -> Array:
+        return self.step.slope(self.step.context.inputs, self.step.time_after(elapsed), y, explicit)
 
     def _blocks(self, c: Array) -> Array:
         step, q, h = self.step, len(c), self.step.move.h

@@ -11,6 +11,8 @@ from jaxtaylor.linalg.mass import Mass
 from jaxtaylor.linalg.structure import Banded, Sparse
 from jaxtaylor.methods.family import Method
 from jaxtaylor.methods.scheme import Scheme, scheme_for
+from jaxtaylor.model.hybrid import Hybrid, hybrid_of
+from jaxtaylor.model.interpreter import Follows
 from jaxtaylor.model.tracing import Model, Parameters
 
 
@@ -85,6 +87,11 @@ class Spec:
     @property
     def scheme(self) -> Scheme:
         return scheme_for(self.method, self.adaptive)
+
+    def hybrid(self, every_corner: bool = False) -> Hybrid:
+        """The model with the switches that the solve follows. Fixed steps follow none."""
+        follows = Follows.EVERYTHING if every_corner else Follows.FEW_CORNERS
+        return hybrid_of(self.model, follows if self.adaptive else Follows.NOTHING, self.method.exact)
 
     @property
     def constrained(self) -> bool:

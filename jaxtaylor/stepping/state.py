@@ -1,18 +1,17 @@
-"""What the loop carries. Shapes: n states, q + 1 coefficients, L lanes, E events, M switches."""
+"""What the loop carries. Shapes: n states, q + 1 coefficients, L columns of a value and its tangents."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtaylor.model.reading import Modes
 from jaxtaylor.stats import Stats
 from jaxtaylor.stepping.clock import Time
 
 # Kinds of move. The jump of event e has the kind FIRST_EVENT + e.
 STEP, BEGIN, STOP, SWITCH, FIRST_EVENT = -1, 0, 1, 2, 3
-# What cuts a step short, besides event e.
-NO_EVENT, AT_SWITCH = -1, -2
+# Whether a step saw both sides of a jump in f: because it held no modes, or because the jump has none.
+SMOOTH, NOT_HELD, HIDDEN = 0, 1, 2
 
 
 class Point(NamedTuple):
@@ -38,63 +37,51 @@ class Move(NamedTuple):
     one_sided: Array  # the step uses no old derivatives
     fraction: Array  # of the span, at the end of a fixed step
     slot: Array  # a jump's place among the stops, or in the event log
-    tied: Array  # an event that fired together with another, and whose time has derivatives of its own
-    event: Array  # the event that cuts the step short, NO_EVENT or AT_SWITCH
     theta: Array  # the part of the step that counts: 1, unless it is cut
-    modes: Modes | None  # of the switches in f, if it has any
-    is_blended: Array  # a jump follows a step that saw both sides of its switch
+    modes: Array  # of the switches; NaN for those that are not held
+    flips: Array  # -1 or 1 for the modes that a jump changes
+    on_zero: Array  # the time of a jump is a zero of its indicator, and moves with that
+    blend: Array  # of the step, or of the one before a jump
 
 
 class Control(NamedTuple):
     """The memory of the step-size controller."""
 
     h: Array  # the length of the next attempt
-    opening: Array  # the length for the first attempt after a jump
+    first_h: Array  # the same after a jump
     log_error: Array  # of the last accepted step; infinite if it says nothing about the next
-    just_failed: Array
-    mark: Array  # the distance left, and the rejections so far, at the last check for a stall
-    mark_rejected: Array
+    rejections: Array  # in a row
+    newton_share: Array  # of the tolerance, at which Newton's iteration stops
+
+
+class Pace(NamedTuple):
+    """The solve at the last check for a stall, and the steps lost since."""
+
+    left: Array  # of the span
+    rejected: Array
+    landings: Array  # on a switch
 
 
 class Noise(NamedTuple):
     """The measured effect of rounding in f on one step."""
 
     level: Array  # (n, L)
-    scale: Array  # the tolerance when it was measured
-    overwhelming: Array  # how many measurements in a row were too large to allow for
-
-
-class Watch(NamedTuple):
-    """What is known of each event's condition; all of shape (E,) but the last two."""
-
-    side: Array  # its sign, or 0 while it has not left the zero that it started on
-    band: Array  # how far from zero still counts as that zero
-    arrival: Array  # the slope with which it last fired, until it leaves that zero
-    pending: Array  # it has fired, and its action is still to come
-    last_fired: Array  # as a distance from t0
-    firings: Array
-    ended: Array
-
-
-class Switching(NamedTuple):
-    """What is known of the switches in f; the first three of shape (M,)."""
-
-    mode: Array
-    pending: Array  # -1 or 1 where the mode is due to flip
-    score: Array  # how sure it is that the switch need not be followed
-    was_blended: Array  # the last step held no modes
-    last_step: Array  # its length
-    landings: Array  # since the last check for a stall
+    tolerance: Array  # (n, L), when it was measured
+    spent: Array  # the share of its budget that noise has used up
 
 
 class Scales(NamedTuple):
-    """What is known of the size of each component; each of shape (n,) unless it says otherwise."""
+    """What is known of the size of each component; each of shape (n,) but the last."""
 
     atol: Array
-    followed: Array  # it grows from below atol, so only its relative error counts
-    history: Array  # (3, n): `grown`, `peak` and `worst`, in one array so that one kernel updates them
-    most_atol: Array | None  # that keeps the watched arguments of f in sight; None if it has none
+    onset: Array  # once it has reached this size, only its relative error counts; infinite unless followed
+    history: Array  # the four properties, in one array so that one kernel updates them
     retries: Array  # how many are left
+
+    @property
+    def followed(self) -> Array:
+        """Whether it has been found to grow from below atol."""
+        return self.onset < jnp.inf
 
     @property
     def grown(self) -> Array:
@@ -107,8 +94,49 @@ class Scales(NamedTuple):
 
     @property
     def worst(self) -> Array:
-        """The largest error estimate so far."""
+        """The largest error estimate so far, amplified by the growth that atol did not see."""
         return self.history[2]
+
+    @property
+    def has_underflowed(self) -> Array:
+        return self.history[3] > 0
+
+
+class Arguments(NamedTuple):
+    """What is known of the arguments in f that could hide a pulse, a front or a pole."""
+
+    largest: Array  # (W,): the size of each so far
+    atol: Array  # (n,): the most with which an error alone cannot cross a pole
+
+
+class Events(NamedTuple):
+    """All of shape (D,), one for each direction in which an event fires, but the last two."""
+
+    armed: Array  # the condition is on the side from which it fires
+    band: Array  # how far from zero still counts as the zero at which it last fired
+    arrival: Array  # the slope with which it did, until it leaves that zero
+    pending: Array  # it has fired, and its action is still to come
+    last_fired: Array  # as a distance from t0
+    firings: Array
+    ended: Array
+
+
+class Switches(NamedTuple):
+    modes: Array  # (M,)
+    pending: Array  # (M,): -1 or 1 where the mode is due to flip
+
+
+class Monitors(NamedTuple):
+    """What each part that judges a step remembers."""
+
+    control: Control
+    pace: Pace
+    noise: Noise
+    scales: Scales
+    growth: Array  # the rate of an unstable mode that error control does not see, or 0
+    arguments: Arguments
+    events: Events
+    switches: Switches
 
 
 class State(NamedTuple):
@@ -120,18 +148,22 @@ class State(NamedTuple):
     segment_start: Array  # the time of the last jump
     begun: Array
     restart: Array
+    blend: Array  # of the last move
     careful_steps: Array  # steps still to be taken with f sampled inside the step only
     intervals: Array  # fixed steps: how many of the equal intervals are done
     next_output: Array
     next_stop: Array
+    stop_time: Array  # its time
     status: Array
     counters: Stats
-    control: Control | None
-    noise: Noise | None
-    watch: Watch | None
-    scales: Scales | None
-    switching: Switching | None
-    watched_sizes: Array | None  # the largest size so far of each argument in f that is watched
+    monitors: Monitors
+
+    @property
+    def attempts(self) -> Array:
+        return self.counters.steps + self.counters.rejected
+
+    def noting(self, **monitors: Any) -> "State":
+        return self._replace(monitors=self.monitors._replace(**monitors))
 
 
 class Pass(NamedTuple):
@@ -146,7 +178,7 @@ class Pass(NamedTuple):
 
 def blank_move(state: State) -> Move:
     """A move from this state, with its decisions still to be filled in."""
-    zero, no, switching = jnp.zeros_like(state.unit), jnp.bool_(False), state.switching
+    zero, no, modes = jnp.zeros_like(state.unit), jnp.bool_(False), state.monitors.switches.modes
     return Move(
         kind=jnp.int32(STEP),
         time=state.time,
@@ -159,9 +191,9 @@ def blank_move(state: State) -> Move:
         one_sided=no,
         fraction=zero,
         slot=jnp.int32(0),
-        tied=no,
-        event=jnp.int32(NO_EVENT),
         theta=zero + 1,
-        modes=switching and Modes(switching.mode, switching.score < 0, None, jnp.zeros_like(switching.mode)),
-        is_blended=no,
+        modes=modes,
+        flips=jnp.zeros_like(modes),
+        on_zero=no,
+        blend=jnp.int32(SMOOTH),
     )

@@ -3,6 +3,7 @@
 Everything here is a differentiable function of the inputs and of the point before the step.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtaylor.base.arrays import at, combine, put, scale_rows
+from jaxtaylor.base.tangents import value
 from jaxtaylor.methods import step as paper
 from jaxtaylor.methods.differences import Stencil
 from jaxtaylor.methods.interpolant import interpolate
 from jaxtaylor.methods.scheme import FORWARD, Scheme, pick
 from jaxtaylor.methods.taylor_mode import exact_coefficients
 from jaxtaylor.methods.weights import Weights, shift_matrix
-from jaxtaylor.model.smoothness import with_flat_roots
 from jaxtaylor.stepping.context import Context, varied
 from jaxtaylor.stepping.spec import Inputs
 from jaxtaylor.stepping.state import Move, Point
@@ -92,12 +93,12 @@ class Step:
 
     def slope(self, inputs: Inputs, t: Array, y: Array, explicit: bool = False) -> Array:
         """f, or M⁻¹f where the method needs y' itself."""
-        spec = self.context.spec
-        function: Any = partial(self.context.f, inputs, modes=self.move.modes)
-        if not spec.method.exact:  # a root of zero has no Taylor series
-            function = with_flat_roots(function, spec.model.f.traced.equations)
-        f = function(t, y)
-        return inputs.mass.divide(f) if inputs.mass and (explicit or spec.inverts_mass) else f
+        f, inverts = self.context.f(inputs, t, y, self.move.modes), explicit or self.context.spec.inverts_mass
+        return inputs.mass.divide(f) if inputs.mass and inverts else f
+
+    def over_nodes(self, function: Callable[..., Any], thetas: Array, states: Array, *more: Any) -> Any:
+        """Map `function(t, y, *more)` over states at these fractions of the step."""
+        return self.context.over_rows(function, self.move.time.after(thetas * self.move.h), states, *more)
 
     def field(self, elapsed: Any, states: Array, explicit: bool = False) -> Array:
         """f as the paper's functions take it, with time counted from the start of the step.
@@ -171,6 +172,10 @@ class Step:
 
             return lax.cond(self.move.restart & self.move.one_sided, own, lambda: old[:-1]), c[:-1]
         return old[:-1], c[:-1]
+
+    def states_at(self, ends: Ends, thetas: Array) -> Array:
+        """The values (N, n) at these fractions of the step."""
+        return jax.vmap(partial(interpolate, *value(ends)))(thetas)
 
     def value_at(
         self, ends: Ends, theta: Array, t_sensitivity: Array | None, h_sensitivity: Array | None

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtaylor.base.arrays import choose
+from jaxtaylor.base.floats import FEW_ULPS
 
 # The first half of these may be damped. If that fails, plain Newton starts over with the rest:
 # a frozen Jacobian need not give a direction of descent, and still converge.
@@ -15,8 +16,9 @@ MAX_ITERATIONS = 160
 MIN_DAMPING = 2.0**-12
 CAPPED_ITERATIONS = 24
 
-# A correction of this many rounding units is no correction.
-ROUNDING_UNITS = 4
+# A search from afar meets exponentials, as of a diode. Towards one it may have to damp far more, and backs
+# off in strides. Down one, each correction is about the last again, and it takes ever more of them at once.
+FAR_DAMPING, STRIDE, SAME_CORRECTION = 2.0**-80, 16, 0.1
 
 # Below this power of epsilon, corrections that have stopped shrinking are taken for rounding.
 NOISE_EXPONENT = 0.55
@@ -57,10 +59,12 @@ def iterate_to_rounding(
 
     A step is halved until the correction at its end, by the factors of its start, is the smaller
     one (Deuflhard's natural monotonicity test). Row k counts `weights[k]` in every norm.
-    `reach(x, correction)` may cap the share of a correction that the first iterations take.
+    A search from afar has `reach(x, correction)`, the most of a correction that its first iterations take.
     """
     weights = jnp.asarray(abs(weights), guess.dtype)[:, None, None]
     tiny, noise = jnp.finfo(guess.dtype).tiny, epsilon**NOISE_EXPONENT
+
+    least = MIN_DAMPING if reach is None else FAR_DAMPING
 
     def sizes(x: Array) -> Array:
         return abs(weights * x).max(0)
@@ -79,25 +83,34 @@ def iterate_to_rounding(
         each, overall = (change / scale).max(0), change.max(0) / scale.max(0)
 
         finite = jnp.isfinite(length(correction))
-        descends = length(correct(last.factors, defect)) <= (1 - share / 4) * length(last.correction)
+        before, after = length(last.correction), length(correct(last.factors, defect))
+        descends = after <= (1 - jnp.minimum(share, 1) / 4) * before
+        more, less = jnp.minimum(2 * last.damping, 1), last.damping / 2
+        if reach is not None:
+            is_same = length(correction - last.correction) < SAME_CORRECTION * length(correction)
+            more = jnp.where(
+                is_same & (share >= 1) & last.cautious, 2 * share, jnp.minimum(STRIDE * share, 1)
+            )
+            more, less = (
+                jnp.where(share < last.damping, 1, more),
+                share / jnp.where(after < STRIDE * before, 2, STRIDE),
+            )
         good = finite & (~last.begun | ~last.cautious | descends | (overall[0] < noise))
         stalls = jnp.where((overall < noise) & (each > 0.9 * last.smallest), last.stalls + 1, 0)
-        converged = (
-            (each <= ROUNDING_UNITS * epsilon) | (stalls >= STALLS) | (last.converged & (overall < noise))
-        )
+        converged = (each <= FEW_ULPS * epsilon) | (stalls >= STALLS) | (last.converged & (overall < noise))
         smallest = jnp.where(overall < noise, jnp.minimum(each, last.smallest), jnp.inf)
         advanced = last._replace(
             x=x,
             correction=correction,
             factors=factors,
-            damping=jnp.minimum(2 * last.damping, 1),
+            damping=more,
             smallest=smallest,
             stalls=stalls,
             converged=converged,
             begun=jnp.bool_(True),
         )
-        search = choose(good, advanced, last._replace(damping=last.damping / 2 * last.begun))
-        stuck = (search.damping < MIN_DAMPING) | (last.iterations == MAX_ITERATIONS // 2)
+        search = choose(good, advanced, last._replace(damping=less * last.begun))
+        stuck = (search.damping < least) | (last.iterations == MAX_ITERATIONS // 2)
         start_over = last.cautious & stuck & ~search.converged[0]
         search = choose(start_over, start._replace(cautious=jnp.bool_(False)), search)
         return search._replace(
@@ -108,7 +121,7 @@ def iterate_to_rounding(
         hopeless = ~jnp.isfinite(search.correction).all((0, 1))
         return (
             ~(search.converged | hopeless).all()
-            & (search.damping >= MIN_DAMPING)
+            & (search.damping >= least)
             & (search.iterations < MAX_ITERATIONS)
         )
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtaylor.base.arrays import combine
@@ -14,7 +15,7 @@ MAX_ITERATIONS = 8
 # in an iteration that goes on to converge.
 GROWING_ITERATIONS = 3
 
-# Growth beyond this factor is divergence at any iteration.
+# Growth beyond this factor is divergence at any iteration, but not in a tangent, which follows its value.
 RUNAWAY = 1e3
 
 # Without a rate to go by, a first correction has to be this far inside the tolerance.
@@ -57,8 +58,9 @@ def iterate_to_tolerance(
         else:
             remaining = jnp.where(rate < 0.5, rate / (1 - rate), 1) * size
             converged = ignored | jnp.where(last.iterations == 0, size < FIRST_MARGIN, remaining < 1)
-        limit = jnp.where(last.iterations >= GROWING_ITERATIONS, 1, RUNAWAY)
-        hopeful = converged | (size < 1) | (rate < limit)
+        runaway = np.append(RUNAWAY, np.full(len(size) - 1, np.inf)).astype(size.dtype)
+        limit = jnp.where(last.iterations >= GROWING_ITERATIONS, 1, runaway)
+        hopeful = converged | (size < 1) | (rate <= limit)
         count = last.iterations + 1
         go_on = ~converged.all() & hopeful.all() & (count < MAX_ITERATIONS)
         return Iterate(last.c + correction, size, count, converged, go_on)

@@ -1,0 +1,108 @@
+"""Unstable modes that error control does not see.
+
+A departure from an equilibrium may be far below the tolerance of the state. The steps then grow until
+they damp it, or turn its sign and so carry the state across. So where the change of a component is poorly
+resolved, the Jacobian is asked whether that change is a mode that grows. If so, it limits the step.
+"""
+
+from math import factorial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtaylor.base.floats import MANY_ULPS
+from jaxtaylor.loop.attempt import Attempt
+from jaxtaylor.loop.verdict import Verdict
+from jaxtaylor.stepping.corrector import Corrector
+from jaxtaylor.stepping.state import State
+from jaxtaylor.stepping.step import Step
+
+# A change is poorly resolved if its error is above this many times rtol.
+POORLY_RESOLVED = 10
+
+# No step follows a mode for more e-foldings, whatever rtol is. One over this many times too long is rejected.
+MOST_GROWTH, OVERSHOOT = 3.0, 1.3
+
+# A vector is a mode, or a sum of two, if no more than this share of it is left over.
+LEFT_OVER = 0.05
+
+
+def longest(step: Step, p: int, q: int) -> Array:
+    """The |hλ| at which the (p, q) formula gets the growth of a mode right to rtol."""
+    constant = factorial(p) * factorial(q) / (factorial(p + q) * factorial(p + q + 1))
+    return jnp.minimum((step.context.inputs.settings.rtol / constant) ** (1 / (p + q + 1)), MOST_GROWTH)
+
+
+def is_accelerating(tried: Attempt, rate: Array | float) -> Array:
+    """(n,): whether the slope of a component rises faster than by so many e-foldings in a step."""
+    slope = tried.c[1, :, 0]
+    bend = 2 * tried.c[2, :, 0] if len(tried.c) > 2 else slope - tried.old[1, :, 0]
+    return jnp.sign(slope) * bend > rate * abs(slope)
+
+
+def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Verdict, State]:
+    context, h, (p, q) = step.context, abs(step.h), step.scheme.method.degrees
+    usual = longest(step, p, q)
+    most = jnp.where(step.move.restart & step.scheme.two_sided, longest(step, 0, q), usual)
+    change, rtol = abs(tried.c[1:, :, 0]).max(0), context.inputs.settings.rtol
+    moves = change > MANY_ULPS * context.epsilon * abs(tried.c[0, :, 0])
+    is_blind = moves & (POORLY_RESOLVED * rtol * change < tried.tolerance)
+    is_poor = is_blind & (tried.estimate > POORLY_RESOLVED * rtol * change)
+    rises = is_accelerating(tried, most / 4)
+    # An oscillation shows no sign of growth in one step. It is looked for once the whole state seems at rest.
+    is_suspect = is_poor & (rises | (tried.gain > most / 4) | (change < MANY_ULPS * tried.tolerance).all())
+    goes_on = state.monitors.growth > 0
+
+    def probe() -> Array:
+        chosen = jnp.where(goes_on, is_blind, is_poor)
+        seeds = jnp.stack([chosen & rises, chosen], 1) * tried.c[min(2, len(tried.c) - 1) :, :, :1].sum(0)
+        return _fastest_mode(step, tried, seeds)
+
+    z = lax.cond(~so_far.rejects & (is_suspect.any() | goes_on), probe, lambda: jnp.zeros_like(h))
+    rate = jnp.where(so_far.rejects, state.monitors.growth, z / h)
+    is_too_long = z > OVERSHOOT * most
+    return Verdict(is_too_long, next=jnp.where(is_too_long, most, usual) / z), state.noting(growth=rate)
+
+
+def _fastest_mode(step: Step, tried: Attempt, seeds: Array) -> Array:
+    """|hλ| of the fastest growing mode that a column of `seeds` is made of, or 0.
+
+    Inverse iteration with the factors of the step clears them of stiff modes. Prony's method then gives
+    the eigenvalues from the iterates.
+    """
+    resolvent, weights = tried.resolvent, 1 / tried.tolerance[:, None]
+
+    def apply(x: Array) -> Array:
+        if resolvent is None:
+            return Corrector(step).products(tried.c[0, :, 0], x.T, explicit=True).T
+        return resolvent.apply(x)
+
+    def dot(a: Array, b: Array) -> Array:
+        return (a * b).sum((0, 1))
+
+    def relative(x: Array, to: Array) -> Array:
+        size = abs(to).max(-2, keepdims=True)
+        return x / jnp.where(size > 0, size, 1)
+
+    start = relative(seeds, seeds * weights)
+    iterates = lax.scan(lambda x, _: (apply(x),) * 2, start, length=5)[1] * weights
+    # c = single b for one mode, and c = total b - product a for two. Three runs of iterates must all agree,
+    # since one component may outweigh the others.
+    a, b, c = (relative(iterates[i : i + 3], iterates[1:4]) for i in range(3))
+    single, along = dot(b, c) / dot(b, b), dot(a, b) / dot(b, b)
+    rest, across = c - single * b, a - along * b
+    is_single = dot(rest, rest) < LEFT_OVER**4 * dot(c, c)
+    product = jnp.where(is_single, 0, -dot(across, rest) / dot(across, across))
+    total, left = single + product * along, rest + product * across
+    square = total**2 / 4 - product
+    root = jnp.sqrt(abs(square))
+    real = jnp.where(is_single, single, total / 2 + np.array([[1], [-1]], c.dtype) * root * (square > 0))
+    imaginary, error = jnp.where(square < 0, root, 0), jnp.sqrt(dot(left, left) / dot(b, b))
+    fits = error < LEFT_OVER * jnp.hypot(real, imaginary)
+    if resolvent is not None:  # its eigenvalues are 1 / (shift - hλ)
+        size = real**2 + imaginary**2
+        real, imaginary, error = resolvent.shift - real / size, imaginary / size, error / size
+    left_of_span = abs(step.move.time.until(step.context.inputs.t1) / step.move.h).astype(c.dtype)
+    grows = fits & (real > error) & (real * left_of_span > 1)
+    return jnp.where(grows, jnp.sqrt(real**2 + imaginary**2), 0).max()
