@@ -8,7 +8,7 @@ A long concatenation, such as differentiating f in reverse makes, would cost a k
 A scatter cannot be part of a single kernel, so the commonest kind becomes a loop.
 """
 
-from functools import partial
+from functools import partial, reduce
 from math import prod
 from typing import Any
 
@@ -31,6 +31,17 @@ _REDUCERS = {
 }
 
 
+# Each reduction costs three allocations in every call of a program, so one of a few terms is written out.
+# Not a sum: those of the step are computed best as loops.
+FEW_TERMS = 8
+_PAIRWISE = {
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_and": lax.bitwise_and,
+}
+
+
 def reduce_in_line(x: Array, name: str, axes: tuple[int, ...]) -> Array:
     identity, reducer = _REDUCERS[name]
     return lax.reduce(x, jnp.asarray(identity, x.dtype), reducer, axes)
@@ -44,6 +55,17 @@ _inline_reduce_p = core.Primitive("jaxtaylor_inline_reduce")
 _inline_reduce_p.def_impl(reduce_in_line)
 _inline_reduce_p.def_abstract_eval(_abstract_eval)
 mlir.register_lowering(_inline_reduce_p, mlir.lower_fun(reduce_in_line, multiple_results=False))
+
+
+def _unrolled(x: Array, name: str, axes: tuple[int, ...]) -> Array:
+    rows = jnp.moveaxis(x, axes, range(len(axes))).reshape(-1, *np.delete(x.shape, axes).tolist())
+    return reduce(_PAIRWISE[name], jnp.unstack(rows))
+
+
+_unrolled_p = core.Primitive("jaxtaylor_unrolled_reduce")
+_unrolled_p.def_impl(_unrolled)
+_unrolled_p.def_abstract_eval(_abstract_eval)
+mlir.register_lowering(_unrolled_p, mlir.lower_fun(_unrolled, multiple_results=False))
 
 
 def _join(*parts: Array, axis: int, is_stack: bool) -> Array:
@@ -107,6 +129,10 @@ def _inlined(eqn: Any, everywhere: bool) -> Any:
         clips = eqn.params["mode"] == lax.GatherScatterMode.CLIP
         params = {"axis": axes.inserted_window_dims[0], "row_axis": row_axis, "clips": clips}
         return eqn.replace(primitive=_add_rows_p, params=params)
+    if name in _PAIRWISE and everywhere:
+        axes = tuple(eqn.params["axes"])
+        if 1 < prod(eqn.invars[0].aval.shape[i] for i in axes) <= FEW_TERMS:
+            return eqn.replace(primitive=_unrolled_p, params={"name": name, "axes": axes})
     if name not in _REDUCERS:
         return eqn
     aval, axes = eqn.invars[0].aval, tuple(eqn.params["axes"])

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtaylor.base.arrays import at, choose, combine
+from jaxtaylor.base.arrays import at, choose, combine, kept_apart
 from jaxtaylor.base.floats import FEW_ULPS
 
 NODES = (1 - np.cos(np.pi * np.arange(9) / 8)) / 2
@@ -70,7 +70,8 @@ def enclose(values: Array) -> tuple[Array, Array, Array]:
     """From samples (nodes, K): the least and the most of each function, and whether it is monotone."""
     to_bernstein, to_tail = _transforms()
     change = values - values[0]
-    control, error = combine(to_bernstein, change), abs(combine(to_tail, change)).sum(0)
+    both = kept_apart(combine(np.vstack([to_bernstein, to_tail]), change))
+    control, error = both[:-2], abs(both[-2]) + abs(both[-1])
     rises = control[1:] - control[:-1]
     is_monotone = (rises >= error).all(0) | (rises <= -error).all(0)
     return values[0] + control.min(0) - error, values[0] + control.max(0) + error, is_monotone

@@ -66,6 +66,8 @@ class Dense:
         return _each(lu_factor, matrices)
 
     def solve(self, factors: Any, rhs: Array, transpose: bool = False) -> Array:
+        if len(rhs) == 1:
+            factors = factors._replace(parts=jax.tree.map(lambda x: x[-1:].real, factors.parts))
         solved = self._solve(factors, rhs, transpose)
         if factors.links is None or transpose:
             return solved

@@ -20,7 +20,10 @@ class ShiftedSolver(Protocol):
         """
 
     def solve(self, factors: Any, rhs: Array, transpose: bool = False) -> Array:
-        """Solve for right-hand sides of shape (q, n, columns). The transpose is conjugated."""
+        """Solve for right-hand sides of shape (q, n, columns). The transpose is conjugated.
+
+        One part alone is solved for the last shift, which must be real.
+        """
 
     def pivots(self, factors: Any) -> Array:
         """For each unknown, the real part of its pivot at the `reference_part` of the shifts."""

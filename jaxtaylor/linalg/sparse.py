@@ -20,7 +20,7 @@ from jaxtaylor.linalg.elimination import Elimination
 from jaxtaylor.linalg.mass import entries as mass_entries
 from jaxtaylor.linalg.parts import reciprocal
 from jaxtaylor.linalg.protocol import Products, finite_part
-from jaxtaylor.linalg.sweeps import ByList, ByRows, indices, updated
+from jaxtaylor.linalg.sweeps import FEW_UPDATES, ByList, ByRows, indices, updated, written_out
 
 # Up to this many updates, listing them is as fast as finding them, and compiles sooner.
 MAX_LISTED = 2000
@@ -94,11 +94,11 @@ class SparseLU:
 
     def solve(self, factors: Array, rhs: Array, transpose: bool = False) -> Array:
         table = self._substitutions[::-1][:, [1, 0, 2]] if transpose else self._substitutions
-        columns = rhs.shape[-1]
+        parts, columns = slice(-len(rhs), None), rhs.shape[-1]
 
         def substitute(k: Array, x: Array) -> Array:
             target, source, entry = at(table, k)
-            factor = at(factors, entry)
+            factor = at(factors, entry)[parts]
 
             # One number at a time: XLA makes slow code of a short axis of columns.
             def in_column(column: Any, x: Array) -> Array:
@@ -108,5 +108,8 @@ class SparseLU:
 
         if self._equations is not None and not transpose:
             rhs = rhs[:, self._equations]
-        x = count_up(0, len(table), substitute, rhs.reshape(len(rhs), -1)).reshape(rhs.shape)
+        if len(table) <= FEW_UPDATES:
+            x = written_out(table, factors[:, parts], rhs, transpose)
+        else:
+            x = count_up(0, len(table), substitute, rhs.reshape(len(rhs), -1)).reshape(rhs.shape)
         return x[:, np.argsort(self._equations)] if transpose and self._equations is not None else x

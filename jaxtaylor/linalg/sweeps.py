@@ -14,6 +14,9 @@ from jax import Array
 from jaxtaylor.base.arrays import at, count_up, kept_apart, put
 from jaxtaylor.linalg.parts import minus_product, reciprocal
 
+# Up to this many updates, a substitution is faster, and compiles sooner, without its loop.
+FEW_UPDATES = 12
+
 
 def indices(values: Any) -> np.ndarray:
     return np.asarray(values, np.uint32)
@@ -26,6 +29,15 @@ def updated(
     base = jnp.where(target == source, 0, at(x, target, axis))
     # Without the barrier XLA would compile a kernel for each operand.
     return put(x, target, kept_apart(minus_product(base, factor, at(x, source, axis), conjugate)), axis)
+
+
+def written_out(table: np.ndarray, factors: Array, rhs: Array, conjugate: bool) -> Array:
+    """`updated` for each (target, source, entry) of a short table, with no loop."""
+    x = list(jnp.unstack(rhs, axis=1))
+    for target, source, entry in table.tolist():
+        base = jnp.zeros_like(x[target]) if target == source else x[target]
+        x[target] = minus_product(base, factors[entry], x[source], conjugate)
+    return kept_apart(jnp.stack(x, 1))
 
 
 class ByList:

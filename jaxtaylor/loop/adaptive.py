@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtaylor.base.arrays import kept_apart
 from jaxtaylor.loop import noise
 from jaxtaylor.loop.attempt import Attempt, explicit_attempt
 from jaxtaylor.methods.newton.guess import extrapolated
@@ -22,7 +23,9 @@ OFF_ZERO = 1e-3
 
 def attempt(step: Step, state: State) -> Attempt:
     tried, residual = _implicit(step, state) if step.scheme.method.implicit else _explicit(step, state)
-    allowed = allowed_error(step, state, tried.noise, tried.old[0], tried.c[0])
+    allowed, residual = kept_apart(
+        (allowed_error(step, state, tried.noise, tried.old[0], tried.c[0]), residual)
+    )
     ratios = abs(residual) / (allowed.tolerance + allowed.rounding)
     if ratios.shape[1] > 1:
         # The noise of a derivative often lies just below what is allowed, at any length of step. So there
@@ -30,10 +33,9 @@ def attempt(step: Step, state: State) -> Attempt:
         is_noise = (allowed.rounding > allowed.tolerance) & (jnp.arange(ratios.shape[1]) > 0)
         ratios *= jnp.where(is_noise, jnp.minimum(ratios, 1), 1)
     # The maximum norm, so that one component of many cannot hide.
-    tried = tried._replace(
+    return tried._replace(
         error=ratios.max(0), estimate=abs(residual[:, 0]), tolerance=allowed.tolerance[:, 0]
     )
-    return tried._replace(noise_limited=noise.excess(step, tried).any())
 
 
 def _explicit(step: Step, state: State) -> tuple[Attempt, Array]:

@@ -98,7 +98,7 @@ def take_step(context: Context, state: State, plan: Plan) -> Pass:
         f_evals=tried.evaluations,
         newton_iterations=tried.iterations,
         factorizations=tried.factorizations,
-        noise_limited=accepted & tried.noise_limited,
+        noise_limited=judged.monitors.noise.spent > state.monitors.noise.spent,
         unresolved=verdict.status == Status.UNRESOLVED,
     )
     advanced = judged._replace(

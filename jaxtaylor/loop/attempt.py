@@ -29,7 +29,6 @@ class Attempt(NamedTuple):
     estimate: Any = None  # (n,) the size of the error in each component
     tolerance: Any = None  # (n,)
     noise: Any = None
-    noise_limited: Any = 0
     has_jacobian: Any = np.True_  # it was finite
     gain: Any = 0.0  # (n,) h times the rate at which each component amplifies itself
     resolvent: Resolvent | None = None

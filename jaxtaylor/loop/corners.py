@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtaylor.base.arrays import at, take
+from jaxtaylor.base.arrays import at, kept_apart, take
 from jaxtaylor.jumps import switches
 from jaxtaylor.jumps.crossings import NODES, enclose
 from jaxtaylor.loop.attempt import Attempt
@@ -47,10 +47,10 @@ def judge(step: Step, state: State, tried: Attempt, _: Verdict) -> tuple[Verdict
         return step.over_nodes(one, thetas[np.array(rows)], states[np.array(rows)], modes)
 
     first, last = read("modes", [0, -2], lax.broadcast(given, [2]))
-    *values, pushed = read("indicators", list(range(len(thetas))), lax.broadcast(first, [len(thetas)]))
-    floor = switches.floor_of(values[0], values[0], pushed, 0.0)
+    values = read("indicators", list(range(len(thetas))), lax.broadcast(first, [len(thetas)]))
+    floor = switches.floor_of(values[0], values[0], values[-1], 0.0)
     is_free = sites.is_many & jnp.isnan(given)
-    flips = switches.as_flips(enclose(jnp.stack(values))[0] < floor, first.dtype) * is_free
+    flips = switches.as_flips(enclose(values[:-1])[0] < floor, first.dtype) * is_free
     has_flipped = is_free & ~sites.is_corner & (abs(last - first) > 0)
 
     def check() -> tuple[Array, Array]:
@@ -65,7 +65,7 @@ def judge(step: Step, state: State, tried: Attempt, _: Verdict) -> tuple[Verdict
         effect = abs(step.h) * (abs(change) if mass is None else mass.speeds(abs(change))) / tried.tolerance
         # At a corner the two sides differ with opposite signs at the two ends of the step.
         jump = effect[-1].max() * has_flipped.any()
-        unlike = abs(jnp.diff(jnp.sign(change[-1]) * effect[-1], axis=0)).max()
+        unlike = kept_apart(abs(jnp.diff(jnp.sign(change[-1]) * effect[-1], axis=0))).max()
         return effect[:2].min(1).max(), jnp.where(jump > LEAST_JUMP, unlike / jump, jnp.inf)
 
     is_crossed, zero = tried.solved[0] & (flips.any() | has_flipped.any()), jnp.zeros((), tried.c.dtype)

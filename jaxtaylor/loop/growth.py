@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtaylor.base.arrays import kept_apart
 from jaxtaylor.base.floats import MANY_ULPS
 from jaxtaylor.loop.attempt import Attempt
 from jaxtaylor.loop.verdict import Verdict
@@ -54,15 +55,17 @@ def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Ve
     is_suspect = is_poor & (rises | (tried.gain > most / 4) | (change < MANY_ULPS * tried.tolerance).all())
     goes_on = state.monitors.growth > 0
 
-    def probe() -> Array:
+    def probe() -> tuple[Array, Array, Array]:
         chosen = jnp.where(goes_on, is_blind, is_poor)
         seeds = jnp.stack([chosen & rises, chosen], 1) * tried.c[min(2, len(tried.c) - 1) :, :, :1].sum(0)
-        return _fastest_mode(step, tried, seeds)
+        z = _fastest_mode(step, tried, seeds)
+        is_too_long = z > OVERSHOOT * most
+        return is_too_long, jnp.where(is_too_long, most, usual) / z, z / h
 
-    z = lax.cond(~so_far.rejects & (is_suspect.any() | goes_on), probe, lambda: jnp.zeros_like(h))
-    rate = jnp.where(so_far.rejects, state.monitors.growth, z / h)
-    is_too_long = z > OVERSHOOT * most
-    return Verdict(is_too_long, next=jnp.where(is_too_long, most, usual) / z), state.noting(growth=rate)
+    as_before = np.False_, jnp.full_like(h, jnp.inf), state.monitors.growth
+    is_due = ~so_far.rejects & (kept_apart(is_suspect).any() | goes_on)
+    rejects, next_, rate = lax.cond(is_due, probe, lambda: as_before)
+    return Verdict(rejects, next=next_), state.noting(growth=rate)
 
 
 def _fastest_mode(step: Step, tried: Attempt, seeds: Array) -> Array:
@@ -78,9 +81,6 @@ def _fastest_mode(step: Step, tried: Attempt, seeds: Array) -> Array:
             return Corrector(step).products(tried.c[0, :, 0], x.T, explicit=True).T
         return resolvent.apply(x)
 
-    def dot(a: Array, b: Array) -> Array:
-        return (a * b).sum((0, 1))
-
     def relative(x: Array, to: Array) -> Array:
         size = abs(to).max(-2, keepdims=True)
         return x / jnp.where(size > 0, size, 1)
@@ -89,20 +89,18 @@ def _fastest_mode(step: Step, tried: Attempt, seeds: Array) -> Array:
     iterates = lax.scan(lambda x, _: (apply(x),) * 2, start, length=5)[1] * weights
     # c = single b for one mode, and c = total b - product a for two. Three runs of iterates must all agree,
     # since one component may outweigh the others.
-    a, b, c = (relative(iterates[i : i + 3], iterates[1:4]) for i in range(3))
-    single, along = dot(b, c) / dot(b, b), dot(a, b) / dot(b, b)
-    rest, across = c - single * b, a - along * b
-    is_single = dot(rest, rest) < LEFT_OVER**4 * dot(c, c)
-    product = jnp.where(is_single, 0, -dot(across, rest) / dot(across, across))
-    total, left = single + product * along, rest + product * across
-    square = total**2 / 4 - product
-    root = jnp.sqrt(abs(square))
-    real = jnp.where(is_single, single, total / 2 + np.array([[1], [-1]], c.dtype) * root * (square > 0))
-    imaginary, error = jnp.where(square < 0, root, 0), jnp.sqrt(dot(left, left) / dot(b, b))
-    fits = error < LEFT_OVER * jnp.hypot(real, imaginary)
+    runs = relative(jnp.stack([iterates[i : i + 3] for i in range(3)]), iterates[1:4])
+    (aa, ab, ac), (_, bb, bc), (_, _, cc) = (runs[:, None] * runs).sum((2, 3))
+    rest, overlap = cc * bb - bc**2, ac * bb - ab * bc
+    product = jnp.where(rest < LEFT_OVER**4 * cc * bb, 0, overlap / (ab**2 - aa * bb))
+    half, error = (bc + product * ab) / bb / 2, jnp.sqrt(abs(rest + product * overlap)) / bb
+    square = half**2 - product
+    real = half + np.array([[1], [-1]], runs.dtype) * jnp.sqrt(jnp.maximum(square, 0))
+    size = real**2 + jnp.maximum(-square, 0)
+    fits, scale, modulus = error**2 < LEFT_OVER**2 * size, jnp.ones_like(size), size
     if resolvent is not None:  # its eigenvalues are 1 / (shift - hλ)
-        size = real**2 + imaginary**2
-        real, imaginary, error = resolvent.shift - real / size, imaginary / size, error / size
-    left_of_span = abs(step.move.time.until(step.context.inputs.t1) / step.move.h).astype(c.dtype)
-    grows = fits & (real > error) & (real * left_of_span > 1)
-    return jnp.where(grows, jnp.sqrt(real**2 + imaginary**2), 0).max()
+        shift = resolvent.shift
+        real, scale, modulus = shift * size - real, size, shift**2 + (1 - 2 * shift * real) / size
+    span = abs(step.move.time.until(step.context.inputs.t1)).astype(runs.dtype)
+    grows = fits & (real > error) & (real * span > scale * abs(step.h))
+    return kept_apart(jnp.sqrt(jnp.where(grows, abs(modulus), 0).max()))

@@ -8,12 +8,13 @@ before it returns. So each solve watches for both, and starts again with a toler
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxtaylor.base.arrays import kept_apart
 from jaxtaylor.base.floats import FEW_ULPS
 from jaxtaylor.loop.attempt import Attempt
 from jaxtaylor.loop.growth import is_accelerating
-from jaxtaylor.loop.verdict import Verdict, combine, failure
+from jaxtaylor.loop.verdict import Verdict
 from jaxtaylor.model.features import MANY
 from jaxtaylor.status import RETRY, RUNNING, Status, broke_down
 from jaxtaylor.stepping.context import Context
@@ -45,29 +46,43 @@ def first_scales(context: Context) -> Scales:
 def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Verdict, State]:
     context, scales, start, end = step.context, state.monitors.scales, tried.old[0, :, 0], tried.c[0, :, 0]
     share, rtol = jnp.asarray(so_far.cut, end.dtype), context.inputs.settings.rtol
-    size = jnp.maximum(abs(start), abs(end))
     # Unless an event has emptied it, what falls below the floats has not died out.
-    is_lost = abs(end) < smallest(context) / rtol
     stays_lost = scales.has_underflowed & (scales.followed | ~step.move.restart)
-    has_underflowed = is_lost & ((start != 0) | stays_lost)
-    is_unseen = (UNSEEN * rtol * size < scales.atol) & ((end != 0) | has_underflowed)
-    of_mode = state.monitors.growth * abs(step.h)
+    has_underflowed = (abs(end) < smallest(context) / rtol) & ((start != 0) | stays_lost)
+    peak = jnp.maximum(scales.peak, jnp.maximum(abs(start), abs(start + share * (end - start))))
+    history = jnp.stack([jnp.zeros_like(peak), peak, jnp.fmax(scales.worst, tried.estimate), has_underflowed])
+    noted = scales._replace(history=jnp.where(so_far.rejects, scales.history, history))
+    is_unseen = UNSEEN * rtol * jnp.maximum(abs(start), abs(end)) < scales.atol
+    history, status = lax.cond(
+        kept_apart(is_unseen & (scales.grown + tried.gain + state.monitors.growth > 0)).any()
+        & ~so_far.rejects,
+        lambda: _with_growth(step, state, tried, noted, share),
+        lambda: (noted.history, jnp.int32(RUNNING)),
+    )
+    verdict = Verdict(rejects=status == Status.UNDERFLOW, status=status)
+    return verdict, state.noting(scales=scales._replace(history=history))
+
+
+def _with_growth(
+    step: Step, state: State, tried: Attempt, noted: Scales, share: Array
+) -> tuple[Array, Array]:
+    """The history after a step in which something unseen may have grown, and what follows from it."""
+    scales, start, end = state.monitors.scales, tried.old[0, :, 0], tried.c[0, :, 0]
+    relative = step.context.inputs.settings.rtol * jnp.maximum(abs(start), abs(end))
+    is_unseen = (UNSEEN * relative < scales.atol) & (noted.has_underflowed | ((end != 0) & ~scales.followed))
     # Steps that follow the most visible component of a mode follow all of it, and need not chase its traces.
+    of_mode = state.monitors.growth * abs(step.h)
     rise = jnp.where(is_accelerating(tried, of_mode / 2), abs(end - start) / tried.tolerance, 0)
     rate = jnp.maximum(tried.gain, jnp.where(UNSEEN * rise > rise.max(), of_mode, 0))
-    grown = jnp.where(is_unseen & (has_underflowed | ~scales.followed), scales.grown + share * rate, 0)
-    peak = jnp.maximum(scales.peak, jnp.maximum(abs(start), abs(start + share * (end - start))))
+    grown = jnp.where(is_unseen, scales.grown + share * rate, 0)
     worst = jnp.fmax(scales.worst * jnp.exp(jnp.maximum(grown - scales.grown, 0)), tried.estimate)
-    history = jnp.stack([grown, peak, worst, has_underflowed])
-    scales = scales._replace(history=jnp.where(so_far.rejects, scales.history, history))
 
-    has_grown, may_retry = scales.grown > E_FOLDINGS, scales.retries > 0
-    is_inaccurate = (scales.worst > TOO_INACCURATE * rtol * size) | scales.has_underflowed
+    has_grown, may_retry = grown > E_FOLDINGS, scales.retries > 0
+    is_inaccurate = (worst > TOO_INACCURATE * relative) | noted.has_underflowed
     status = jnp.where((has_grown & is_inaccurate & ~scales.followed).any() & may_retry, RETRY, RUNNING)
-    is_hopeless = (has_grown & scales.has_underflowed & (scales.followed | ~may_retry)).any()
-    return combine(failure(is_hopeless, Status.UNDERFLOW), Verdict(status=status)), state.noting(
-        scales=scales
-    )
+    is_hopeless = (has_grown & noted.has_underflowed & (scales.followed | ~may_retry)).any()
+    history = jnp.stack([grown, noted.peak, worst, noted.has_underflowed])
+    return history, jnp.where(is_hopeless, Status.UNDERFLOW, status).astype(jnp.int32)
 
 
 def _shared_on_grids(context: Context, sizes: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxtaylor.base.arrays import kept_apart
 from jaxtaylor.linalg.choose import dense_solver
@@ -58,7 +58,7 @@ class Corrector:
             taken.append(kept_apart(self.products(state, seeds)))
             return taken[-1]
 
-        return solve.factor(products), jnp.isfinite(abs(taken[0]).sum())
+        return solve.factor(products), jnp.isfinite(taken[0]).all()
 
     def products(self, y: Array, seeds: Array, explicit: bool = False) -> Array:
         """h J times each row of `seeds`, with J at the end of the step."""
@@ -91,7 +91,7 @@ class Corrector:
 
         def apply(x: Array) -> Array:
             rhs = x if solve.mass is None else multiply(solve.mass, x, -2)
-            return solve.solver.solve(factors, lax.broadcast(rhs, solve.basis.shifts.shape))[-1]
+            return solve.solver.solve(factors, rhs[None])[0]
 
         return Resolvent(solve.basis.shifts[-1], apply)
 

@@ -68,6 +68,7 @@ class FactoredSolve:
 
     def correct(self, factors: Any, residual: Array) -> Array:
         """The correction δ for a residual; both have shape (q + 1, n, columns)."""
+        residual = kept_apart(residual)  # or its last row would hold on to c, and force a copy of that
         rhs = _mixed(self.basis.into, self._mass_on_last_row(residual))
         solved = self.solver.solve(factors, rhs)
         return in_long_loops(

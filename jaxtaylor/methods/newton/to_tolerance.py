@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtaylor.base.arrays import combine
+from jaxtaylor.base.arrays import combine, kept_apart
 
 MAX_ITERATIONS = 8
 
@@ -48,19 +48,19 @@ def iterate_to_tolerance(
     """
 
     def improve(last: Iterate) -> Iterate:
-        correction = correct(last.c)
+        correction = kept_apart(correct(last.c))
         squares = combine(weights[0] ** 2, jnp.square(correction * weights[1]))
-        size = jnp.sqrt(squares.sum(0) / guess.shape[1])
-        rate = size / last.size
+        size = jnp.sqrt(kept_apart(squares).sum(0) / guess.shape[1])
         if verified:
             converged = ignored | ((last.iterations > 0) & (size < 1))
             correction = jnp.where(converged.all(), 0, correction)
         else:
-            remaining = jnp.where(rate < 0.5, rate / (1 - rate), 1) * size
-            converged = ignored | jnp.where(last.iterations == 0, size < FIRST_MARGIN, remaining < 1)
+            # At the rate r = size / last.size, what is left is size r / (1 - r). Dividing is slow.
+            is_near = (size < 1) | (size * (size + 1) < last.size)
+            converged = ignored | jnp.where(last.iterations == 0, size < FIRST_MARGIN, is_near)
         runaway = np.append(RUNAWAY, np.full(len(size) - 1, np.inf)).astype(size.dtype)
         limit = jnp.where(last.iterations >= GROWING_ITERATIONS, 1, runaway)
-        hopeful = converged | (size < 1) | (rate <= limit)
+        hopeful = converged | (size < 1) | ((size <= limit * last.size) & (size < jnp.inf))
         count = last.iterations + 1
         go_on = ~converged.all() & hopeful.all() & (count < MAX_ITERATIONS)
         return Iterate(last.c + correction, size, count, converged, go_on)
