@@ -46,12 +46,14 @@ def test_values_and_derivatives_stay_the_same(name, mapped):
     np.testing.assert_allclose(both(rewritten_for_cpu(function)), both(function), rtol=1e-13, atol=1e-14)
 
 
-@pytest.mark.parametrize("reduce", [jnp.sum, jnp.max, jnp.min])
-def test_large_reductions_in_one_kernel_match_numpy_and_keep_nan(reduce):
-    x = RANDOM.normal(size=(6, 2000))
-    x[3, 5] = np.nan
-    (found,) = jax.jit(lambda x: as_one_kernel(lambda x: [reduce(x, 0)], x))(x)
-    np.testing.assert_allclose(found, getattr(np, reduce.__name__)(x, 0), atol=1e-14)
+@pytest.mark.parametrize("shape", [(6, 2000, 2), (2, 5, 3), (2, 0, 3)], ids=["large", "few terms", "empty"])
+def test_reductions_in_one_kernel_match_numpy_and_keep_nan(shape):
+    def reduced(x):
+        return [f(axis=(0, 2)) for f in (x.sum, x.max, x.min, (x > 1).any, (x < 1).all)]
+
+    x = RANDOM.normal(size=shape)
+    x[1, 3:4] = np.nan
+    np.testing.assert_allclose(jax.jit(partial(as_one_kernel, reduced))(x), reduced(x), atol=1e-14)
 
 
 def test_a_model_that_assigns_its_slopes_is_still_one_kernel(monkeypatch):

@@ -24,22 +24,21 @@ def sparse_solver(pattern):
 @settings(max_examples=4)
 @given(st.integers(0, 1000))
 @pytest.mark.parametrize("make", [sparse_solver, lambda p: Dense(len(p)), lambda p: SmallDense(len(p))])
-def test_shifted_solvers_match_numpy(make, seed):
+@pytest.mark.parametrize("size", [3, 9])
+def test_shifted_solvers_match_numpy(size, make, seed):
     random = np.random.default_rng(seed)
-    pattern = random.uniform(size=(9, 9)) < 0.3
-    matrix, mass, shifts = (
-        pattern * random.normal(size=(9, 9)),
-        random.uniform(1, 2, 9),
-        np.array([2.0, 4.0, 3.0]),
-    )
-    rhs, solver = random.normal(size=(3, 9, 2)), make(pattern)
+    pattern = random.uniform(size=(size, size)) < 2.7 / size
+    matrix, mass = pattern * random.normal(size=pattern.shape), random.uniform(1, 2, size)
+    rhs, solver = random.normal(size=(3, size, 2)), make(pattern)
 
     @jax.jit
-    def solve_both(rhs):
-        factors = solver.factor(jnp.asarray(shifts), jnp.asarray(mass), lambda seeds: seeds @ matrix.T)
-        return solver.solve(factors, rhs), solver.solve(factors, rhs, transpose=True)
+    def solve_each_way(rhs):
+        factors = solver.factor(jnp.array([2.0, 4.0, 3.0]), jnp.asarray(mass), lambda seeds: seeds @ matrix.T)
+        return [solver.solve(factors, *given) for given in ((rhs,), (rhs, True), (rhs[2:],))]
 
-    for found, a, shift in zip(solve_both(rhs), (matrix, matrix.T), (2 + 4j, 2 - 4j), strict=True):
+    *both, last = solve_each_way(rhs)
+    np.testing.assert_allclose(last, both[0][2:], atol=1e-11)
+    for found, a, shift in zip(both, (matrix, matrix.T), (2 + 4j, 2 - 4j), strict=True):
         pair = np.linalg.solve(shift * np.diag(mass) - a, rhs[0] + 1j * rhs[1])
         real = np.linalg.solve(3 * np.diag(mass) - a, rhs[2])
         np.testing.assert_allclose(found, [pair.real, pair.imag, real], atol=1e-11)

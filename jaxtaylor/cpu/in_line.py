@@ -58,7 +58,7 @@ mlir.register_lowering(_inline_reduce_p, mlir.lower_fun(reduce_in_line, multiple
 
 
 def _unrolled(x: Array, name: str, axes: tuple[int, ...]) -> Array:
-    rows = jnp.moveaxis(x, axes, range(len(axes))).reshape(-1, *np.delete(x.shape, axes).tolist())
+    rows = lax.collapse(jnp.moveaxis(x, axes, range(len(axes))), 0, len(axes))
     return reduce(_PAIRWISE[name], jnp.unstack(rows))
 
 

@@ -23,9 +23,8 @@ OFF_ZERO = 1e-3
 
 def attempt(step: Step, state: State) -> Attempt:
     tried, residual = _implicit(step, state) if step.scheme.method.implicit else _explicit(step, state)
-    allowed, residual = kept_apart(
-        (allowed_error(step, state, tried.noise, tried.old[0], tried.c[0]), residual)
-    )
+    allowed = allowed_error(step, state, tried.noise, tried.old[0], tried.c[0])
+    allowed, residual = kept_apart((allowed, residual))
     ratios = abs(residual) / (allowed.tolerance + allowed.rounding)
     if ratios.shape[1] > 1:
         # The noise of a derivative often lies just below what is allowed, at any length of step. So there

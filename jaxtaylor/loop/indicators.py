@@ -50,8 +50,11 @@ def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Ve
         dtypes = Verdict(bool, step.move.h.dtype, step.move.h.dtype, jnp.int32)
         return jax.tree.map(jnp.asarray, verdict, dtypes), (own.arguments, own.events, own.switches)
 
+    is_idle = so_far.rejects
+    if count(step.context) == 2 * switches.may_be_free(step.context).sum():
+        is_idle |= jnp.isnan(state.monitors.switches.modes).all()
     verdict, own = lax.cond(
-        so_far.rejects, lambda: typed(Verdict(), state.monitors), lambda: typed(*_search(step, state, tried))
+        is_idle, lambda: typed(Verdict(), state.monitors), lambda: typed(*_search(step, state, tried))
     )
     return verdict, state.noting(arguments=own[0], events=own[1], switches=own[2])
 

@@ -81,9 +81,8 @@ def measure(step: Step, old: Array, respond: Callable[[Any], Array], last: Noise
 def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Verdict, State]:
     ceiling = noise_ceiling(step.context, tried.tolerance[:, None])[:, 0]
     # Only noise can excuse an error so far above the tolerance.
-    is_excused = tried.estimate > NOISE_MARGIN * jnp.maximum(
-        tried.tolerance, step.context.inputs.settings.atol
-    )
+    plain = jnp.maximum(tried.tolerance, step.context.inputs.settings.atol)
+    is_excused = tried.estimate > NOISE_MARGIN * plain
     share = jnp.where(is_excused & ~so_far.rejects, tried.estimate / (BUDGET * ceiling), 0).max()
     noise = tried.noise._replace(spent=tried.noise.spent + share**2)
     return failure(noise.spent > 1, Status.ROUNDING_NOISE), state.noting(noise=noise)

@@ -60,7 +60,7 @@ def iterate_to_tolerance(
             converged = ignored | jnp.where(last.iterations == 0, size < FIRST_MARGIN, is_near)
         runaway = np.append(RUNAWAY, np.full(len(size) - 1, np.inf)).astype(size.dtype)
         limit = jnp.where(last.iterations >= GROWING_ITERATIONS, 1, runaway)
-        hopeful = converged | (size < 1) | ((size <= limit * last.size) & (size < jnp.inf))
+        hopeful = converged | (size < 1) | (jnp.isfinite(size) & ~(size > limit * last.size))
         count = last.iterations + 1
         go_on = ~converged.all() & hopeful.all() & (count < MAX_ITERATIONS)
         return Iterate(last.c + correction, size, count, converged, go_on)
