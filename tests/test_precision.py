@@ -153,6 +153,16 @@ def test_a_fit_sees_a_faint_signal():
     np.testing.assert_allclose(pickle.loads(pickle.dumps(res)).predict([0.5]) - 1e7, np.exp(-0.25), rtol=1e-4)
 
 
+def test_a_profile_is_drawn_about_its_estimate():
+    import matplotlib.figure
+
+    res = jt.fit(decay, 1.0, TIMES, np.exp(-0.5 * TIMES), 1.0, t0=0.0, sigma=0.01)
+    values, losses = jt.plot.profile(res, ax=matplotlib.figure.Figure().subplots()).lines[0].get_data()
+    exact = (((np.exp(-np.outer(values, TIMES)) - np.exp(-0.5 * TIMES)) / 0.01) ** 2).sum(1)
+    np.testing.assert_allclose(losses, exact, atol=1e-3)
+    assert losses.max() > 3.84
+
+
 @pytest.mark.slow
 def test_a_study_and_the_gradient_of_its_likelihood(tmp_path):
     run = jt.Experiment(1e7 + 1, TIMES, DATA)

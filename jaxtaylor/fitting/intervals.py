@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxtaylor.fitting.names import listed, unknown
+from jaxtaylor.fitting.precision import in_own_precision
 from jaxtaylor.solution import SolveWarning
 
 if TYPE_CHECKING:
@@ -95,6 +96,7 @@ def indices_of(result: "FitResult", name: str) -> list[int]:
     return found
 
 
+@in_own_precision
 def follow(result: "FitResult", indices: Sequence[int], level: float, progress: bool) -> list[Followed]:
     """The profiles of these numbers, which the result keeps. Doubts are warnings to the caller's caller."""
     from jaxtaylor.fitting.profile import follow_profiles
@@ -138,7 +140,7 @@ def follow(result: "FitResult", indices: Sequence[int], level: float, progress: 
                 if is_so:
                     doubts.setdefault(doubt, []).append(space.names[i])
         for doubt, names in doubts.items():
-            warnings.warn(f"The profile of {listed(names)} {doubt}.", SolveWarning, stacklevel=3)
+            warnings.warn(f"The profile of {listed(names)} {doubt}.", SolveWarning, stacklevel=4)
     return [done[i] for i in indices]
 
 

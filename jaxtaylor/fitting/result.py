@@ -170,7 +170,6 @@ class FitResult:
         np.fill_diagonal(matrix, np.where(np.isfinite(errors), 1, np.nan))
         return matrix
 
-    @in_own_precision
     def confint(
         self,
         level: float = 0.95,
@@ -207,7 +206,6 @@ class FitResult:
             limits.update({self.names[i]: each.limits for i, each in zip(free, followed, strict=True)})
         return Intervals({self.names[i]: limits[self.names[i]] for i in indices})
 
-    @in_own_precision
     def profile(self, name: str, level: float = 0.95, *, progress: bool = False) -> Profile:
         """The least loss as one parameter moves away from its estimate. The result keeps it for `report`.
 
@@ -234,7 +232,7 @@ class FitResult:
         )
         found = {e: model.curves(self._numbers, e, ts, columns, differentiate) for e in chosen}
         if reason := next((reason for _, reason in found.values() if reason), None):
-            warnings.warn(f"At these times {reason}", SolveWarning, stacklevel=3)
+            warnings.warn(f"At these times {reason}", SolveWarning, stacklevel=4)
         return {e: table for e, (table, _) in found.items()}
 
     @in_own_precision

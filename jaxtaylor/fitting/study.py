@@ -156,9 +156,9 @@ class Study:
         fixed = [None if leaf.free else np.asarray(x) for x, leaf in zip(values, space.leaves, strict=True)]
         simulation = design.simulate(space.flatten(dict(zip(space.parameters, values, strict=True))), fixed)
         if reason := design.explain_solves(simulation):
-            warnings.warn(f"At these params {reason}", SolveWarning, stacklevel=2)
+            warnings.warn(f"At these params {reason}", SolveWarning, stacklevel=3)
         elif doubt := design.explain_doubts(simulation):
-            warnings.warn(doubt, SolveWarning, stacklevel=2)
+            warnings.warn(doubt, SolveWarning, stacklevel=3)
         return as_frame(
             {
                 "experiment": _column(design.names)[entries.experiment],
