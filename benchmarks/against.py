@@ -103,7 +103,7 @@ CASES = {"race": race, "batch": batch, "gradient": gradient, "kinks": kinks}
 
 
 def add_options(parser: Any) -> None:
-    parser.add_argument("commit", nargs="?", help="such as 809de42; without one, serve as one of the two")
+    parser.add_argument("commit", nargs="?", help="such as HEAD; without one, serve as one of the two")
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--rounds", type=int, default=3)
 

@@ -68,7 +68,7 @@ def in_solves(name: str) -> list[str]:
     x, sizes = jax.device_put(x), np.where(x == 0, 1, abs(x))
 
     def end(x: Array, rtol: float) -> Array:
-        return solve(x, rtol).ys[-1, 0]
+        return solve(x, rtol).ys[1:, 0].sum()
 
     (plain, _), (gradient, compiling) = (measure.compiled(f, x, RTOL) for f in (end, jax.grad(end)))
     times = measure.in_turns([partial(run, x, RTOL) for run in (gradient, plain)], 21)

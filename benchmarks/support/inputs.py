@@ -21,8 +21,11 @@ def _pollu_f(t: Any, y: Any, constants: Any) -> Any:
     return _STOICHIOMETRY.astype(float) @ jnp.stack(rates)
 
 
-def _varying(problem: jt.problems.Problem, f: Any, y0: Any, args: Any) -> Callable[..., jt.Solution]:
-    return lambda x, rtol=1e-6: jt.solve(f, y0(x), problem.ts, args(x), rtol=rtol, atol=rtol * problem.scale)
+def _varying(
+    problem: jt.problems.Problem, f: Any, y0: Any, args: Any, outputs: int = 1
+) -> Callable[..., jt.Solution]:
+    ts = np.linspace(problem.ts[0], problem.ts[-1], outputs + 1)
+    return lambda x, rtol=1e-6: jt.solve(f, y0(x), ts, args(x), rtol=rtol, atol=rtol * problem.scale)
 
 
 def in_starting_values(problem: jt.problems.Problem, count: int) -> Case:
@@ -32,12 +35,13 @@ def in_starting_values(problem: jt.problems.Problem, count: int) -> Case:
     return _varying(problem, problem.f, y0, lambda x: problem.args), problem.y0[:count]
 
 
-def in_rates(problem: jt.problems.Problem, f: Any, rates: np.ndarray) -> Case:
-    return _varying(problem, f, lambda x: problem.y0, lambda x: x), rates
+def in_rates(problem: jt.problems.Problem, f: Any, rates: np.ndarray, outputs: int = 1) -> Case:
+    return _varying(problem, f, lambda x: problem.y0, lambda x: x, outputs), rates
 
 
-def pollu_in_rates() -> Case:
-    return in_rates(jt.problems.pollu(), _pollu_f, np.array([float(r.rate_constant) for r in _REACTIONS]))
+def pollu_in_rates(outputs: int = 1) -> Case:
+    rates = np.array([float(r.rate_constant) for r in _REACTIONS])
+    return in_rates(jt.problems.pollu(), _pollu_f, rates, outputs)
 
 
 def network_in_rates(proteins: int) -> Case:
@@ -50,6 +54,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "hires, 8 starting values": lambda: in_starting_values(jt.problems.hires(), 8),
     "pollu, 20 starting values": lambda: in_starting_values(jt.problems.pollu(), 20),
     "pollu, 25 rates": pollu_in_rates,
+    "the same, with 11 outputs": lambda: pollu_in_rates(11),
     "network of 32 states, 42 rates": lambda: network_in_rates(7),
     "network of 40 states, 54 rates": lambda: network_in_rates(9),
 }
