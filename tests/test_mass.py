@@ -206,3 +206,26 @@ def test_a_diagonal_mass_like_the_state():
     f = lambda t, y, _: {"x": -y["a"], "a": 2 * y["x"] - y["a"]}
     sol = jt.solve(f, {"x": 1.0, "a": 0.0}, [0, 1], mass={"x": 4, "a": 0})
     np.testing.assert_allclose([sol.y_end["x"], sol.y_end["a"]], np.exp(-0.5) * np.array([1, 2]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, pytest.param(jax.grad, marks=pytest.mark.slow)])
+def test_derivatives_in_a_mass_with_a_zero(derivative):
+    """With a small mass m, the first component lags behind its input: it is sin t - m cos t."""
+
+    def end(mass):
+        return jt.solve(lambda t, y, _: [jnp.sin(t) - y[0], y[0]], [0.0, 0.0], [0, 2], mass=mass).y_end[1]
+
+    found = derivative(end)(jnp.array([0.0, 3.0]))
+    np.testing.assert_allclose(found, [-np.sin(2) / 3, (np.cos(2) - 1) / 9], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_gradient_in_a_capacitor_between_two_nodes():
+    """It charges through two unit resistors, from a start that is not consistent."""
+
+    def drop(farads):
+        mass = farads * jnp.array([[1, -1], [-1, 1]])
+        ends = jt.solve(lambda t, u, _: [1 - u[0], -u[1]], [0.0, 0.0], [0, 2], mass=mass).y_end
+        return ends[0] - ends[1]
+
+    assert jax.grad(drop)(0.5) == pytest.approx(-4 * np.exp(-2), rel=1e-5)

@@ -55,6 +55,7 @@ def make_context(
                 or spec.model.events
                 or analysis.switches
             ),
+            mass_moves=bool(moving & tangents.inputs.positions("mass")),
             steps_slide=slide,
             # The sweep samples f at the result. One more correction could carry a node across a jump.
             confirms_root=bool(reverse_in) and not slide,
@@ -68,6 +69,7 @@ class _Derivatives(Demands):
     order: int
     is_reversed: bool
     times_move: bool
+    mass_moves: bool
     steps_slide: bool
     confirms_root: bool
 

@@ -106,13 +106,24 @@ def find_consistent(
     regular = jnp.isfinite(solved).all() & ~is_missed
     status = jnp.where(regular, jnp.where(root.converged, RUNNING, Status.INCONSISTENT), Status.HIGH_INDEX)
 
+    def inertia(inputs: Any) -> Array | float:
+        """Q M (y' + y - given). It is zero, but has a derivative in a change of M that raises its rank."""
+        if not context.demands.mass_moves:
+            return 0.0
+        f, drift = jax.jvp(
+            lambda t: context.f_once(held, t, found, modes), (held_t,), (jnp.ones_like(held_t),)
+        )
+        rate = solve(factors, f - times(held.mass.constraints, drift))
+        moved = _hold(jnp.where(jnp.isfinite(rate), rate, 0) + found - guess)
+        return times(inputs.mass.constraints, inputs.mass.multiply(moved))
+
     def apply(inputs: Inputs, t: Array, given: Array) -> Array:
         y = found
         # Each pass leaves the value alone and makes one more order of derivative right.
         for _ in range(context.demands.order):
             y -= lax.custom_linear_solve(
                 multiply,
-                perturbation(residual(inputs, t, given, y, modes)),
+                perturbation(residual(inputs, t, given, y, modes) - inertia(inputs)),
                 lambda _, rhs: solve(factors, rhs),
                 lambda _, rhs: solve(factors, rhs, transpose=True),
             )

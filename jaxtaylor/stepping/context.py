@@ -27,6 +27,7 @@ class Demands:
     order = 0  # the highest that will be taken
     is_reversed = False  # the moves themselves will be differentiated, by the backward sweep
     times_move = False  # a time among the inputs, or that of an event or a switch, has derivatives
+    mass_moves = False  # the mass has derivatives
     steps_slide = False  # the ends of steps have derivatives of their own
     confirms_root = False  # Newton's iteration must end on a point where it sampled f
 
