@@ -203,7 +203,7 @@ DAE_FAMILIES = {
             [r.uniform(0.1, 0.9), between(r, 1, 100), between(r, 1e-14, 1e-6), between(r, 1e4, 1e8)],
             r.uniform(2e-4, 8e-4),
         ),
-        _last_falls(_buck, [1e-5, 1e-3], -3.0, 1e3),
+        _last_falls(_buck, [1e-5, 1e-3], -3.0, 1e9),  # a reversed current meets only the open switch
         _every(1e-4, lambda p: p[0] * 1e-4),
     ),
     "rectifier": DaeFamily(
