@@ -76,9 +76,9 @@ def as_one_kernel(function: Callable[..., list[Any]], *operands: Any, possible: 
     closed = in_line(closed, everywhere=whole)
     if not whole:
         return evaluate(closed, operands)
-    # JAX 0.10 aborts the process if such a call has an unused operand. So each is handed back, and
+    # Before JAX 0.12 the process aborts if such a call has an unused operand. So each is handed back, and
     # constants, which XLA would copy into the call, are hidden from it.
-    if _release() < (0, 11):
+    if _release() < (0, 12):
         operands = lax.optimization_barrier(operands)
     (first, *rest), _ = jax.jit(lambda *xs: (evaluate(closed, xs), lax.optimization_barrier(xs)))(*operands)
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
