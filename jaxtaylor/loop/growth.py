@@ -87,8 +87,8 @@ def _fastest_mode(step: Step, tried: Attempt, seeds: Array) -> Array:
 
     start = relative(seeds, seeds * weights)
     iterates = lax.scan(lambda x, _: (apply(x),) * 2, start, length=5)[1] * weights
-    # c = single b for one mode, and c = total b - product a for two. Three runs of iterates must all agree,
-    # since one component may outweigh the others.
+    # Successive iterates a, b, c of two modes obey c = 2 half b - product a; for one mode, product = 0. Both
+    # are fitted from the Gram matrix of three runs of iterates, since one component may outweigh the others.
     runs = relative(jnp.stack([iterates[i : i + 3] for i in range(3)]), iterates[1:4])
     (aa, ab, ac), (_, bb, bc), (_, _, cc) = (runs[:, None] * runs).sum((2, 3))
     rest, overlap = cc * bb - bc**2, ac * bb - ab * bc

@@ -52,6 +52,7 @@ def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Ve
 
     is_idle = so_far.rejects
     if count(step.context) == 2 * switches.may_be_free(step.context).sum():
+        # There are only switches that may be free, so nothing is to be found until one is held.
         is_idle |= jnp.isnan(state.monitors.switches.modes).all()
     verdict, own = lax.cond(
         is_idle, lambda: typed(Verdict(), state.monitors), lambda: typed(*_search(step, state, tried))

@@ -60,6 +60,7 @@ def iterate_to_tolerance(
             converged = ignored | jnp.where(last.iterations == 0, size < FIRST_MARGIN, is_near)
         runaway = np.append(RUNAWAY, np.full(len(size) - 1, np.inf)).astype(size.dtype)
         limit = jnp.where(last.iterations >= GROWING_ITERATIONS, 1, runaway)
+        # Negated, since a tangent that starts from zero makes the product NaN.
         hopeful = converged | (size < 1) | (jnp.isfinite(size) & ~(size > limit * last.size))
         count = last.iterations + 1
         go_on = ~converged.all() & hopeful.all() & (count < MAX_ITERATIONS)
