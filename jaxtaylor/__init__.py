@@ -11,8 +11,8 @@ from jaxtaylor.fitting.noise import Laplace, LogNormal, Normal
 from jaxtaylor.fitting.parameters import Parameter
 from jaxtaylor.fitting.result import FitResult
 from jaxtaylor.fitting.study import Study
-from jaxtaylor.formats.petab import PetabStudy, read_petab
-from jaxtaylor.formats.sbml import SBMLModel, read_sbml
+from jaxtaylor.formats.petab.study import PetabStudy, read_petab
+from jaxtaylor.formats.sbml.model import SBMLModel, read_sbml
 from jaxtaylor.formats.text import FormatError
 from jaxtaylor.linalg.structure import Banded, Sparse
 from jaxtaylor.methods.family import AET, AIT, ET, IT, Method, PadeAIT

@@ -15,8 +15,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtaylor.formats.petab import read_petab
-from jaxtaylor.formats.sbml import read_sbml
+from jaxtaylor.formats.petab.study import read_petab
+from jaxtaylor.formats.sbml.model import read_sbml
 from jaxtaylor.solution import SolveWarning
 
 DONE, FAILED, MISTAKE, INTERRUPTED = 0, 1, 2, 130

@@ -13,9 +13,9 @@ from scipy.linalg import expm
 from support import suites
 
 import jaxtaylor as jt
-from jaxtaylor.formats.petab_files import read_files
-from jaxtaylor.formats.petab_parameters import read_parameter
-from jaxtaylor.formats.petab_problem import Problem
+from jaxtaylor.formats.petab.files import read_files
+from jaxtaylor.formats.petab.parameters import read_parameter
+from jaxtaylor.formats.petab.problem import Problem
 from jaxtaylor.formats.tables import Row, table_text
 
 RECEPTOR = Path(__file__).parent.parent / "examples/receptor"

@@ -37,6 +37,12 @@ def test_a_stored_dense_solution_opens_whole():
     np.testing.assert_allclose(sol.evaluate(np.array([0.2, 1.7]))["y"], np.exp([-0.2, -1.7]), rtol=1e-6)
 
 
+def test_a_stored_solution_of_an_sbml_model_opens_with_its_parameters():
+    sol = stored("model_solution_2")
+    assert sol.success and sol.params == {"ligand": 3.0}
+    np.testing.assert_allclose(sol.ys, [[1, 0, 0], [0.06991336, 0.43465509, 0.49543155]], rtol=1e-6)
+
+
 @pytest.mark.parametrize(("name", "rate"), [("fit_2", 0.690241), ("study_fit_2", 0.681796)])
 def test_a_stored_fit_opens_whole(name, rate):
     res = stored(name)

@@ -15,7 +15,7 @@ from scipy.linalg import expm
 from support.suites import FOLDER, check_sbml_case, sbml_cases
 
 import jaxtaylor as jt
-from jaxtaylor.formats import programs
+from jaxtaylor.formats.formulas import programs
 
 RECEPTOR = Path(__file__).parent.parent / "examples/receptor/model.xml"
 

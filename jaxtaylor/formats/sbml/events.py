@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtaylor.formats import expressions as ex
-from jaxtaylor.formats.equations import Equations
-from jaxtaylor.formats.expressions import CLOCK, TIME, ZERO, Node, apply, entry
-from jaxtaylor.formats.operations import COMPARISONS, CONNECTIVES
-from jaxtaylor.formats.programs import Program, Values, evaluate, stacked
+from jaxtaylor.formats.formulas import expressions as ex
+from jaxtaylor.formats.formulas.expressions import CLOCK, TIME, ZERO, Node, apply, entry
+from jaxtaylor.formats.formulas.operations import COMPARISONS, CONNECTIVES
+from jaxtaylor.formats.formulas.programs import Program, Values, evaluate, stacked
+from jaxtaylor.formats.sbml.equations import Equations
 from jaxtaylor.formats.text import FormatError
 from jaxtaylor.model.tracing import Event
 

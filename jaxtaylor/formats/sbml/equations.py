@@ -13,12 +13,12 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxtaylor.formats import expressions as ex
-from jaxtaylor.formats.algebraic import solve_algebraic_rules
-from jaxtaylor.formats.expressions import CLOCK, ONE, TIME, ZERO, Node, apply, entry, symbol
-from jaxtaylor.formats.operations import COMPARISONS
-from jaxtaylor.formats.programs import Program, Values, is_long, multiply, stacked
-from jaxtaylor.formats.sbml_description import Description
+from jaxtaylor.formats.formulas import expressions as ex
+from jaxtaylor.formats.formulas.expressions import CLOCK, ONE, TIME, ZERO, Node, apply, entry, symbol
+from jaxtaylor.formats.formulas.operations import COMPARISONS
+from jaxtaylor.formats.formulas.programs import Program, Values, is_long, multiply, stacked
+from jaxtaylor.formats.sbml.algebraic import solve_algebraic_rules
+from jaxtaylor.formats.sbml.description import Description
 from jaxtaylor.formats.text import FormatError, quoted
 
 

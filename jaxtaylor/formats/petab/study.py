@@ -13,13 +13,13 @@ from jaxtaylor.fitting.experiment import Experiment
 from jaxtaylor.fitting.noise import Laplace, LogNormal, Noise, Normal
 from jaxtaylor.fitting.precision import precision
 from jaxtaylor.fitting.study import Study
-from jaxtaylor.formats import expressions as ex
-from jaxtaylor.formats.expressions import ONE, entry, symbol
-from jaxtaylor.formats.petab_design import Cases, Design
-from jaxtaylor.formats.petab_files import read_files
-from jaxtaylor.formats.petab_lint import lint
-from jaxtaylor.formats.petab_problem import Problem
-from jaxtaylor.formats.programs import Program, Values, evaluate, stacked
+from jaxtaylor.formats.formulas import expressions as ex
+from jaxtaylor.formats.formulas.expressions import ONE, entry, symbol
+from jaxtaylor.formats.formulas.programs import Program, Values, evaluate, stacked
+from jaxtaylor.formats.petab.design import Cases, Design
+from jaxtaylor.formats.petab.files import read_files
+from jaxtaylor.formats.petab.lint import lint
+from jaxtaylor.formats.petab.problem import Problem
 from jaxtaylor.formats.tables import table_text
 from jaxtaylor.formats.text import FilePath, FormatError, local_path, optional_module
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxtaylor.formats import expressions as ex
-from jaxtaylor.formats.expressions import ONE, ZERO, Node, apply, number, symbol
-from jaxtaylor.formats.mathml import MathReader
+from jaxtaylor.formats.formulas import expressions as ex
+from jaxtaylor.formats.formulas.expressions import ONE, ZERO, Node, apply, number, symbol
+from jaxtaylor.formats.formulas.mathml import MathReader
 from jaxtaylor.formats.text import FormatError, quoted, suggestion
 
 

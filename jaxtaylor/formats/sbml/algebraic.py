@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from jaxtaylor.formats import expressions as ex
-from jaxtaylor.formats.expressions import Node, apply, symbol
-from jaxtaylor.formats.sbml_description import Description
+from jaxtaylor.formats.formulas import expressions as ex
+from jaxtaylor.formats.formulas.expressions import Node, apply, symbol
+from jaxtaylor.formats.sbml.description import Description
 from jaxtaylor.formats.text import FormatError
 
 

@@ -16,12 +16,12 @@ from jaxtaylor.base.arrays import is_concrete
 from jaxtaylor.base.compiled import jit_by_model
 from jaxtaylor.base.precision import DOUBLE, check_dtype, computing_in, converted, default_float
 from jaxtaylor.calls.solve import solve
-from jaxtaylor.formats import expressions as ex
-from jaxtaylor.formats.equations import Equations
-from jaxtaylor.formats.jumps import Jumps
-from jaxtaylor.formats.programs import Program, Values
-from jaxtaylor.formats.sbml_description import Description, describe
-from jaxtaylor.formats.sbml_document import load_document
+from jaxtaylor.formats.formulas import expressions as ex
+from jaxtaylor.formats.formulas.programs import Program, Values
+from jaxtaylor.formats.sbml.description import Description, describe
+from jaxtaylor.formats.sbml.document import load_document
+from jaxtaylor.formats.sbml.equations import Equations
+from jaxtaylor.formats.sbml.events import Jumps
 from jaxtaylor.formats.text import FilePath, FormatError, local_path, quoted, suggestion
 from jaxtaylor.model.tracing import Event
 from jaxtaylor.solution import Solution

@@ -4,12 +4,12 @@ import math
 import re
 from typing import NamedTuple
 
-from jaxtaylor.formats import expressions as ex
-from jaxtaylor.formats.expressions import TIME, Node, symbol
-from jaxtaylor.formats.petab_files import PetabFiles
-from jaxtaylor.formats.petab_math import parse_formula
-from jaxtaylor.formats.petab_parameters import read_parameter
-from jaxtaylor.formats.sbml_description import describe
+from jaxtaylor.formats.formulas import expressions as ex
+from jaxtaylor.formats.formulas.expressions import TIME, Node, symbol
+from jaxtaylor.formats.petab.files import PetabFiles
+from jaxtaylor.formats.petab.formulas import parse_formula
+from jaxtaylor.formats.petab.parameters import read_parameter
+from jaxtaylor.formats.sbml.description import describe
 from jaxtaylor.formats.tables import Row, by_id
 from jaxtaylor.formats.text import quoted, suggestion
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-from jaxtaylor.formats.petab_files import PetabFiles
+from jaxtaylor.formats.petab.files import PetabFiles
 from jaxtaylor.formats.tables import table_text
 from jaxtaylor.formats.text import optional_module, quoted
 

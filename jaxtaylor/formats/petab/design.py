@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtaylor.formats import expressions as ex
-from jaxtaylor.formats.equations import Equations
-from jaxtaylor.formats.expressions import ONE, Node, apply, entry, symbol
-from jaxtaylor.formats.jumps import Jumps
-from jaxtaylor.formats.petab_problem import Period, Problem
-from jaxtaylor.formats.programs import Program, Values
+from jaxtaylor.formats.formulas import expressions as ex
+from jaxtaylor.formats.formulas.expressions import ONE, Node, apply, entry, symbol
+from jaxtaylor.formats.formulas.programs import Program, Values
+from jaxtaylor.formats.petab.problem import Period, Problem
+from jaxtaylor.formats.sbml.equations import Equations
+from jaxtaylor.formats.sbml.events import Jumps
 from jaxtaylor.formats.text import FormatError, quoted
 from jaxtaylor.model.tracing import Event
 

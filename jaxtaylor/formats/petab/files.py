@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxtaylor.formats.sbml_document import load_document
+from jaxtaylor.formats.sbml.document import load_document
 from jaxtaylor.formats.tables import Row, read_table
 from jaxtaylor.formats.text import FormatError, local_path, optional_module, quoted, read_text, suggestion
 

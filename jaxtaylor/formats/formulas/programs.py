@@ -10,8 +10,8 @@ import scipy.sparse
 from jax import Array
 
 from jaxtaylor.base.arrays import FUSED_PARTS, joined
-from jaxtaylor.formats.expressions import ONE, Node, apply, in_order, leaves, number, rebuild
-from jaxtaylor.formats.operations import as_number, compute
+from jaxtaylor.formats.formulas.expressions import ONE, Node, apply, in_order, leaves, number, rebuild
+from jaxtaylor.formats.formulas.operations import as_number, compute
 
 # Up to this many operations, scalar code runs faster than arrays and still compiles quickly.
 MAX_SCALAR_OPERATIONS = 200

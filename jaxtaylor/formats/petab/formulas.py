@@ -7,9 +7,9 @@ from functools import lru_cache
 from itertools import accumulate
 from typing import Any
 
-from jaxtaylor.formats import expressions as ex
-from jaxtaylor.formats.expressions import ONE, ZERO, Node, apply, number
-from jaxtaylor.formats.mathml import operation
+from jaxtaylor.formats.formulas import expressions as ex
+from jaxtaylor.formats.formulas.expressions import ONE, ZERO, Node, apply, number
+from jaxtaylor.formats.formulas.mathml import operation
 from jaxtaylor.formats.tables import is_identifier, is_number
 from jaxtaylor.formats.text import optional_module, quoted
 

@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from jaxtaylor.formats.operations import compute
+from jaxtaylor.formats.formulas.operations import compute
 
 # Up to this exponent a whole power is a product, which is quick and has a derivative at any base.
 MAX_WHOLE_POWER = 64

@@ -7,9 +7,9 @@ from functools import cache
 from itertools import pairwise
 from typing import Any
 
-from jaxtaylor.formats import expressions as ex
-from jaxtaylor.formats.expressions import ONE, TIME, ZERO, Node, apply, number
-from jaxtaylor.formats.operations import FUNCTIONS
+from jaxtaylor.formats.formulas import expressions as ex
+from jaxtaylor.formats.formulas.expressions import ONE, TIME, ZERO, Node, apply, number
+from jaxtaylor.formats.formulas.operations import FUNCTIONS
 from jaxtaylor.formats.text import optional_module, quoted
 
 AVOGADRO = 6.02214179e23  # as SBML level 3 defines it

@@ -1,0 +1,1 @@
+"""Formulas as a graph, read from MathML and run as JAX programs."""

@@ -1,0 +1,1 @@
+"""PEtab problems, from their files to a `Study`."""
