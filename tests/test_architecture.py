@@ -42,6 +42,7 @@ def test_only_public_modules_of_the_declared_dependencies_are_imported():
         "numpy",
         "optax",
         "pandas",
+        "platformdirs",
         "scipy",
         *sys.stdlib_module_names,
     }
