@@ -1,12 +1,10 @@
 """An SBML model and its PEtab problem, from the folder `receptor`: simulate, fit, and predict a new dose."""
 
-from pathlib import Path
-
 import numpy as np
 
 import jaxtaylor as jt
 
-FOLDER = Path(__file__).parent / "receptor"
+FOLDER = jt.problems.receptor_folder()
 
 
 def main() -> None:
