@@ -182,7 +182,6 @@ def test_tables_out_of_spreadsheets_mean_the_same(folder, saved):
         ("parameters.tsv", "k_off", "k_on", "row 3.*already defined in row 2"),
         ("parameters.tsv", "k_off", "k_of", "row 3.*Did you mean 'k_off'"),
         ("parameters.tsv", "0.001\t100", "100\t0.001", "row 2.*above the upper"),
-        ("parameters.tsv", "gain", "g\udcb5", "line 6.*Save it as UTF-8"),
         ("conditions.tsv", "low\tligand", "low\tk_on", "row 2.*both here and in the parameter table"),
         ("conditions.tsv", "low\tligand", "low\tligant", "row 2.*Did you mean 'ligand'"),
         ("experiments.tsv", "washout", "wash", "row 4.*not in the condition table"),

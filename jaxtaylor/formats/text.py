@@ -1,6 +1,6 @@
-"""Reading a user's file as text, whatever saved it. Every file comes in through here."""
+"""Reading a user's file, whatever saved it. Every file comes in through here."""
 
-import codecs
+import math
 import re
 from difflib import get_close_matches
 from importlib import import_module
@@ -12,15 +12,8 @@ MAX_FILE_BYTES = 64 << 20
 
 FilePath = str | PathLike[str]
 
-# UTF-32 first, since its mark begins with that of UTF-16.
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-]
-_DECLARED = re.compile(rb"\s*<\?xml[^>]{0,200}?encoding\s*=\s*[\"']([\w.-]+)")
+# A table has too few letters beyond ASCII to tell one code page from another, so only one is offered.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 # A scheme of one letter is a drive.
 _ADDRESS = re.compile(r"\s*([A-Za-z][\w+.-]+:[/\\]|urn:|[/\\]{2})")
 
@@ -48,8 +41,7 @@ def local_path(path: FilePath, beside: Path | None = None) -> Path:
     return Path(path) if beside is None else beside.parent / str(path).strip().replace("\\", "/")
 
 
-def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
-    """The text of a file in UTF-8, -16 or -32, or in the encoding that it declares, with plain line ends."""
+def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     if path.exists() and not path.is_file():
         raise FormatError(f"{path}: this is a folder or a device, not a file.")
     with path.open("rb") as file:
@@ -58,31 +50,20 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
         raise FormatError(f"{path}: the file is larger than the limit of {limit >> 20} MiB.")
     if data.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")):
         raise FormatError(f"{path}: this is an archive or a workbook. Unpack it, or save it as text.")
-    encoding = _encoding(data)
-    try:
-        text = data.decode(encoding)
-    except LookupError:
-        raise FormatError(f"{path}: the encoding {quoted(encoding)} is unknown.") from None
-    except UnicodeError as error:
-        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise FormatError(
-            f"{path}, line {line}: the text is not valid {encoding}. Save it as UTF-8."
-        ) from None
-    if "\0" in text:
-        raise FormatError(f"{path}: this is not a text file; it holds null characters.")
+    return data
+
+
+def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
+    """The text of a file, with plain line ends."""
+    # No threshold: a table of ids and symbols looks like noise to a measure that is made for prose.
+    matches = optional_module("charset_normalizer").from_bytes(
+        read_bytes(path, limit), cp_isolation=_ENCODINGS, threshold=math.inf
+    )
+    # For the same reason it may rank valid UTF-8 second.
+    match = min(matches, key=lambda x: ("\0" in str(x), x.encoding != "utf_8"), default=None)
+    if match is None or "\0" in (text := str(match)):
+        raise FormatError(f"{path}: this is not text in a known encoding. Save it as UTF-8.")
     return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _encoding(data: bytes) -> str:
-    for mark, name in _MARKS:
-        if data.startswith(mark):
-            return name
-    if len(data) > 1 and (data[0] == 0) != (data[1] == 0):
-        return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    declared = _DECLARED.match(data)
-    name = declared[1].decode() if declared else "UTF-8"
-    # A declaration that can be read byte by byte is not in UTF-16, whatever it says.
-    return "UTF-8" if name.lower().startswith(("utf", "ucs")) else name
 
 
 def quoted(text: Any, limit: int = 80) -> str:
