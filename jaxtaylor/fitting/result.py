@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxtaylor.base.writing import write_whole
 from jaxtaylor.fitting import intervals
 from jaxtaylor.fitting.endings import Start
 from jaxtaylor.fitting.frames import as_frame
@@ -293,11 +294,11 @@ class FitResult:
         """Write one HTML file that needs no network, and return its path.
 
         It shows the estimates, the curves over the data, the residuals, the starts, and the profiles that
-        were computed before.
+        were computed before. If writing fails, an earlier file stays as it was.
         """
         from jaxtaylor.fitting.report import render
 
-        Path(path).write_text(render(self, title), encoding="utf-8", errors="replace")
+        write_whole({Path(path): render(self, title)})
         return Path(path)
 
     @property
