@@ -1,7 +1,7 @@
 """From a model with its data to a `FitResult`."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,10 @@ from jaxtaylor.fitting.names import listed
 from jaxtaylor.fitting.result import FitResult, Statistics
 from jaxtaylor.fitting.subject import Subject
 from jaxtaylor.solution import SolveWarning
+
+if TYPE_CHECKING:
+    from jaxtaylor.fitting.objective import Objective
+    from jaxtaylor.fitting.starts import Found
 
 # Losses that agree within this share differ only by the errors of their solves.
 DOUBLE_TIE, SINGLE_TIE = 1e-8, 1e-5
@@ -27,13 +31,25 @@ def estimate(
 ) -> FitResult:
     """Search, and describe the best point. A failure is a warning to the caller's caller."""
     # Imported here, so that a program that only solves does not wait for scipy.optimize and optax.
-    from jaxtaylor.fitting.search import Search
     from jaxtaylor.fitting.starts import search_from_starts
-    from jaxtaylor.fitting.uncertainty import Spread, estimate_spread, is_at_kink
 
-    max_iterations, space = check_search(optimizer, max_iterations), subject.space
+    max_iterations = check_search(optimizer, max_iterations)
     objective = subject.objective if optimizer is None else subject.objective.changed(needs_hessian=False)
     ends, is_cut = search_from_starts(objective, optimizer, starts, seed, max_iterations, progress)
+    try:
+        return _describe(subject, objective, ends, is_cut)
+    except KeyboardInterrupt:
+        # The first interrupt never costs the search, even if it comes just after.
+        if is_cut:
+            raise
+        return _describe(subject, objective, ends, True)
+
+
+def _describe(subject: Subject, objective: "Objective", ends: list["Found"], is_cut: bool) -> FitResult:
+    from jaxtaylor.fitting.search import Search
+    from jaxtaylor.fitting.uncertainty import Spread, estimate_spread, is_at_kink
+
+    space = subject.space
     # Of starts that tie within the error of a solve, one that passed the test of convergence is taken.
     tie = ends[0].loss + (SINGLE_TIE if objective.is_single else DOUBLE_TIE) * max(abs(ends[0].loss), 1)
     best = next((end for end in ends if end.ending.is_minimum and end.loss <= tie), ends[0])
@@ -52,6 +68,9 @@ def estimate(
         message = f"{Ending.FAILED.value}: at the given params {reason}{others}"
     else:
         search = Search(objective, objective(best.x), 0)
+        if is_cut:
+            # The search may have stopped while it still rounded the tip of Laplace's loss.
+            best = best._replace(loss=search.best.loss)
         spread = estimate_spread(search, subject.has_sigma)
         if best.ending is Ending.NO_BETTER and is_at_kink(search):
             spread = Spread(np.full((space.size, space.size), np.nan), nothing, np.inf)
@@ -64,7 +83,7 @@ def estimate(
     if doubt := None if failed else subject.explain_doubts(simulation):
         message += f" {doubt}"
     if doubt or not ending.is_minimum:
-        warnings.warn(message, SolveWarning, stacklevel=3)
+        warnings.warn(message, SolveWarning, stacklevel=4)
 
     slopes, covariance = space.slopes(best.x), spread.covariance
     if covariance is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from functools import partial
 from threading import Event
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxtaylor.base.bar import REDRAW_SECONDS, Bar
+from jaxtaylor.base.interrupts import interruptibly
 from jaxtaylor.base.platform import cores
 from jaxtaylor.base.precision import DOUBLE, default_float
 from jaxtaylor.fitting import trust_region
@@ -33,6 +35,11 @@ class Found(NamedTuple):
     loss: float
     x: np.ndarray
     history: np.ndarray
+
+    @classmethod
+    def of(cls, number: int, ending: Ending, search: Search) -> "Found":
+        best = search.best
+        return cls(number, ending, best.loss, best.x, np.array(search.history))
 
 
 def minimiser(objective: Objective, optimizer: Any = None) -> Callable[[Search], Ending]:
@@ -62,9 +69,12 @@ def _sharpen(search: Search) -> Ending:
     return ending
 
 
-def in_threads(tasks: Sequence[Callable[[], None]], stop: Event, show: Callable[[], None]) -> None:
+def in_threads(
+    tasks: Sequence[Callable[[], None]], stop: Event, show: Callable[[], None], waits: bool = True
+) -> None:
     """Run tasks that watch `stop`. An interrupt sets it, and is not raised.
 
+    Unless it `waits`, this then returns at once, while tasks may still be in a long solve.
     XLA releases the GIL, so the threads share one compiled program and still use a core each.
     """
     is_double = default_float() == DOUBLE
@@ -78,24 +88,23 @@ def in_threads(tasks: Sequence[Callable[[], None]], stop: Event, show: Callable[
             if not stop.is_set():
                 task()
 
-    with ThreadPoolExecutor(cores()) as pool:
-        futures = []
-        try:
-            futures += [pool.submit(work, task) for task in tasks]
-            launched.set()
-            pending = set(futures)
-            while pending:
-                done, pending = wait(pending, REDRAW_SECONDS, FIRST_EXCEPTION)
-                for future in done:
-                    future.result()
-                show()
-        except KeyboardInterrupt:
-            stop.set()
-        except BaseException:
-            stop.set()
-            raise
-        finally:
-            launched.set()
+    pool = ThreadPoolExecutor(cores())
+    try:
+        pending = {pool.submit(work, task) for task in tasks}
+        launched.set()
+        while pending:
+            done, pending = wait(pending, REDRAW_SECONDS, FIRST_EXCEPTION)
+            for future in done:
+                future.result()
+            show()
+    except KeyboardInterrupt:
+        stop.set()
+    except BaseException:
+        stop.set()
+        raise
+    finally:
+        launched.set()
+        pool.shutdown(waits, cancel_futures=True)
 
 
 def search_from_starts(
@@ -111,10 +120,10 @@ def search_from_starts(
     if is_divided:
         _check_same_call(np.concatenate([[count, seed, max_iterations], space.start]))
     # This compiles the program, before any thread needs it.
-    first = objective(space.start)
+    first = interruptibly(lambda: objective(space.start))
 
     def show(_: Any = None, final: bool = False) -> None:
-        if bar is None:
+        if bar is None or (stop.is_set() and not final):
             return
         running = list(searches.values())
         best = min([np.inf, *(s.best.loss for s in running), *(f.loss for f in list(found.values()))])
@@ -144,18 +153,26 @@ def search_from_starts(
         except KeyboardInterrupt:
             ending = Ending.INTERRUPTED
             stop.set()
-        found[number] = Found(number, ending, search.best.loss, search.best.x, np.array(search.history))
+        found[number] = Found.of(number, ending, search)
         del searches[number]
 
     if count == 1:
-        run(0)
+        try:
+            interruptibly(lambda: run(0))
+        except KeyboardInterrupt:
+            stop.set()
     else:
-        in_threads([lambda number=number: run(number) for number in numbers], stop, show)  # type: ignore[misc]
+        in_threads([partial(run, number) for number in numbers], stop, show, waits=False)
+    # A search that is still in a solve has its best point already.
+    for number, search in searches.copy().items():
+        found.setdefault(number, Found.of(number, Ending.INTERRUPTED, search))
     if 0 in numbers and 0 not in found:
         found[0] = Found(0, Ending.INTERRUPTED, first.loss, first.x, np.array([first.loss]))
     show(final=True)
     ends = _exchange(list(found.values()), count, space.size) if is_divided else list(found.values())
     is_cut = len(ends) < count or any(end.ending is Ending.INTERRUPTED for end in ends)
+    # Processes must agree, so there only the ends count.
+    is_cut |= stop.is_set() and not is_divided
     return sorted(ends, key=lambda end: (end.loss, end.number)), is_cut
 
 
