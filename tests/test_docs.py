@@ -52,6 +52,10 @@ def test_the_examples_in_docstrings_give_what_they_show():
     assert runner.tries > 0 and runner.failures == 0
 
 
+def test_the_example_is_found_in_a_clone():
+    assert jt.problems.receptor_folder().samefile(ROOT / "examples/receptor")
+
+
 def test_every_status_has_its_cure_in_the_manual():
     page = (ROOT / "docs/failures.md").read_text("utf-8")
     assert [status.name for status in jt.Status if f"`{status.name}`" not in page] == []
