@@ -117,6 +117,11 @@ HARMLESS = {
     "notes": {"<listOfSpecies>": "<notes>plain</notes><notes><b/></notes><listOfSpecies>"},
     "annotations": {"<listOfSpecies>": "<annotation><a/><a/><rdf:RDF/></annotation><listOfSpecies>"},
     "labels": {'id="k_on"': 'id="k_on" metaid="1" sboTerm="rate" units="1/s" name="" my:colour="red"'},
+    "a stray mark": {"<listOfSpecies>": "<listOfSpecies>>"},
+    "attributes of a later level": {
+        "<kineticLaw": '<kineticLaw id="law"',
+        '"uptake"': '"uptake" compartment="V"',
+    },
     "the model's id": {'id="receptor"': 'id="my model"'},
     "units": {"</model>": "<listOfUnitDefinitions><unitDefinition/></listOfUnitDefinitions></model>"},
     "modifiers": {"</reaction>": "<listOfModifiers><modifierSpeciesReference/></listOfModifiers></reaction>"},

@@ -30,6 +30,11 @@ _REFERABLE = re.compile(r"listOf(UnitDefinitions|Modifiers|CompartmentTypes|Spec
 _DESCRIBING_ATTRIBUTE = re.compile(
     r"units|(?!hasOnly)\w+Units|sboTerm|charge|outside|(compartment|species)Type|reversible|md5|class|style"
 )
+# The elements whose ids a formula or a message uses.
+_NAMED = {
+    *("model", "functionDefinition", "compartment", "species", "parameter", "localParameter"),
+    *("reaction", "speciesReference", "event"),
+}
 # An element with such a name is SBML's, even if its namespace is misspelt.
 _STRUCTURE = re.compile(r"listOf\w+|model|math|kineticLaw|stoichiometryMath|trigger|delay|priority")
 
@@ -169,6 +174,16 @@ class _Markup:
             _CORE.fullmatch(namespace) or namespace == _MATHML or _STRUCTURE.fullmatch(tag)
         )
 
+    def _only_describes(self, tag: str, attribute: str) -> bool:
+        if attribute == "name":
+            return self._level[0] != "1"  # where it is the id
+        if attribute == "metaid" or (attribute == "id" and tag not in _NAMED):
+            return not self._has_parts
+        return bool(_DESCRIBING_ATTRIBUTE.fullmatch(attribute)) or (tag, attribute) == (
+            "reaction",
+            "compartment",
+        )
+
     def _attributes(self, element: _Element, given: dict[str, str]) -> dict[str, str]:
         kept = {"xmlns": _MATHML} if element.tag == "math" else {}
         for key, value in given.items():
@@ -180,13 +195,7 @@ class _Markup:
                 key = name
             else:
                 continue
-            # In level 1 the name is the id.
-            is_label = name == "name" and self._level[0] != "1"
-            if (
-                is_label
-                or _DESCRIBING_ATTRIBUTE.fullmatch(name)
-                or (name == "metaid" and not self._has_parts)
-            ):
+            if self._only_describes(element.tag, name):
                 continue
             if name == "source" and element.tag == "externalModelDefinition":
                 source = local_path(value, self._path)
@@ -212,7 +221,9 @@ class _Markup:
             (syntax.check_math if element.is_math else syntax.check_parts)(element.tag, element.children)
             if element.tag == "cn":
                 text = syntax.number(text.split("\0"), element.attributes)
-            elif text and element.tag not in ("ci", "csymbol"):
+            elif element.tag not in ("ci", "csymbol") and re.search(
+                r"\S" if element.is_math else r"\w", text
+            ):
                 raise ValueError(f"the text {quoted(text)} in <{element.tag}> has no meaning in SBML.")
         if element.tag.startswith("listOf") and not (element.children or element.is_annotation):
             # Levels before 3.2 forbid an empty list. Its line ends stay.
