@@ -1,4 +1,4 @@
-"""PEtab problems against matrix exponentials, SciPy and recorded values; tables as people save them."""
+"""PEtab problems against matrix exponentials, SciPy and recorded values; and mistakes in them."""
 
 import shutil
 from pathlib import Path
@@ -13,7 +13,9 @@ from scipy.linalg import expm
 from support import suites
 
 import jaxtaylor as jt
+from jaxtaylor.formats.formulas import expressions as ex
 from jaxtaylor.formats.petab.files import read_files
+from jaxtaylor.formats.petab.formulas import parse_formula
 from jaxtaylor.formats.petab.parameters import read_parameter
 from jaxtaylor.formats.petab.problem import Problem
 from jaxtaylor.formats.tables import Row, table_text
@@ -138,25 +140,110 @@ def meaning(folder):
     return repr(problem.parameters), problem.observables, problem.experiments, problem.measurements
 
 
-SAVED = {
-    "byte-order mark": lambda text: text.encode("utf-8-sig"),
-    "UTF-16 with CRLF": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
-    "CR": lambda text: text.replace("\n", "\r").encode(),
-    "blank rows": lambda text: ("\n" + text.replace("\n", "\n\t\t\n\n")).encode(),
-    "padded cells": lambda text: text.replace("\t", " \t\u00a0").replace("\n", "\t\t\n").encode(),
-    "quoted cells": lambda text: (
-        '"' + text.strip().replace("\t", '"\t"').replace("\n", '"\n"') + '"'
-    ).encode(),
-    "commas": lambda text: text.replace("\t", ",").encode(),
-    "capitals": lambda text: text.replace("true", "TRUE").replace("nominalValue", "Nominal Value").encode(),
-}
+def change(file, old, new):
+    text = file.read_text("utf-8")
+    assert old in text
+    file.write_text(text.replace(old, new, 1), "utf-8")
 
 
-@pytest.mark.parametrize("saved", SAVED)
-def test_tables_out_of_spreadsheets_mean_the_same(folder, saved):
-    for table in folder.glob("*.tsv"):
-        table.write_bytes(SAVED[saved](table.read_text("utf-8")))
+def add_column(file, heading, cell):
+    first, *rows = file.read_text("utf-8").splitlines()
+    file.write_text("\n".join([f"{first}\t{heading}", *(f"{row}\t{cell}" for row in rows)]), "utf-8")
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new"),
+    [
+        ("problem.yaml", "parameter_files: [parameters.tsv]", "parameter_file: parameters.tsv"),
+        ("problem.yaml", "experiment_files:", "problems:\n- experiment_files:"),
+        ("problem.yaml", "format_version: ", "author: Müller\nformat_version:\u00a0"),
+        ("problem.yaml", "    language: sbml\n", ""),
+        ("parameters.tsv", "nominalValue\testimate", "Nominal Value\tESTIMATE"),
+        ("parameters.tsv", "true", "TRUE"),
+        ("observables.tsv", "gain * bound", "gain\u00a0* bound**1"),
+        ("observables.tsv", "0.02", "0,02"),
+    ],
+)
+def test_another_spelling_means_the_same(folder, file, old, new):
+    change(folder / file, old, new)
     assert meaning(folder) == meaning(RECEPTOR)
+
+
+def test_a_table_is_written_with_decimal_points_and_its_own_text(folder):
+    add_column(file := folder / "parameters.tsv", "note", "5 µM at 37 °C, lot 1,5")
+    text = file.read_text("utf-8")
+    file.write_text(text.replace("\t", ";").replace(".", ",").replace("true", "TRUE"), "cp1252")
+    assert jt.read_petab(folder / "problem.yaml").parameter_table({}) == text + "\n"
+
+
+@pytest.mark.parametrize(
+    ("formula", "value"),
+    [
+        ("x * (x > 1) + (x < 1)", 3),
+        ("(x > 1) + (x > 2) - !x", 2),
+        ("piecewise(5, x - 3, 7)", 7),
+        ("piecewise(x > 1, x && 2, 7)", 1),
+        ("(x - 3) || false", 0),
+        ("exp(x == 3) * (true > (x != 3))", np.e),
+        ("-x^2 + 2^x^2 / 4 / 2", 55),
+        ("log(9, x) + log2(8) + log10(100) + log(x) - ln(x)", 7),
+        ("max(x, 1) - pow(x, 2) + arccot(x)", -6 + np.arctan(1 / 3)),
+    ],
+)
+def test_a_formula_mixes_numbers_and_truth_values(formula, value):
+    found = ex.substitute(parse_formula(formula), {ex.symbol("x"): ex.number(3)})
+    assert found.value == pytest.approx(value)
+
+
+def test_a_nominal_value_of_zero_on_a_log_scale_starts_a_fit_on_the_bound():
+    found = parameter(1, nominalValue="0")
+    assert found.log and found.start == 1
+
+
+@pytest.mark.parametrize(("version", "column"), [(1, "objectivePriorType"), (2, "priorDistribution")])
+def test_a_uniform_prior_defaults_to_the_bounds(version, column):
+    assert parameter(version, **{column: "uniform"}).prior(5.0) == pytest.approx(-np.log(9))
+
+
+def test_version_2_follows_a_scale_that_is_given():
+    assert parameter(2).log and not parameter(2, parameterScale="").log
+    assert not parameter(2, parameterScale="lin", upperBound="1e6").log
+
+
+@pytest.mark.parametrize(
+    ("file", "heading", "cell", "message"),
+    [
+        ("measurements.tsv", "Preequilibration Condition ID", "low", "row 2.*another table or version"),
+        ("measurements.tsv", "PreEquilibrationCondition", "low", "row 1.*cannot have"),
+        ("measurements.tsv", "noiseDistribution", "laplace", "row 2.*another table or version"),
+        ("measurements.tsv", "modelId", "other", "row 2.*not a model"),
+        ("observables.tsv", "Distribution", "laplace", "row 1.*Did you mean 'noiseDistribution'"),
+        ("observables.tsv", "noisePlaceholders", "gain", "row 2.*already an id"),
+        ("parameters.tsv", "initializationPriorType", "normal", "row 2.*another table or version"),
+        ("parameters.tsv", "prior", "normal", "row 1.*Did you mean 'priorDistribution'"),
+    ],
+)
+def test_a_column_that_would_be_lost_is_refused(folder, file, heading, cell, message):
+    add_column(folder / file, heading, cell)
+    with pytest.raises(jt.FormatError, match=f"{file}.*{message}"):
+        meaning(folder)
+
+
+@pytest.mark.parametrize(
+    ("alias", "message"),
+    [("k_in\tk_off", "mapping.tsv, row 2.*already"), ("gain\tk_on", "row 6.*two values")],
+)
+def test_a_mapping_cannot_give_a_name_or_a_quantity_two_meanings(folder, alias, message):
+    (folder / "mapping.tsv").write_text(f"petabEntityId\tmodelEntityId\n{alias}")
+    change(folder / "problem.yaml", "condition_files", "mapping_files: [mapping.tsv]\ncondition_files")
+    with pytest.raises(jt.FormatError, match=message):
+        meaning(folder)
+
+
+def test_a_first_period_cannot_read_what_it_sets(folder):
+    change(folder / "conditions.tsv", "low\t", "low\tfree\tligand\nlow\t")
+    with pytest.raises(jt.FormatError, match=r"experiments.tsv, row 2.*sets and reads 'ligand'"):
+        meaning(folder)
 
 
 @pytest.mark.parametrize(
@@ -168,16 +255,19 @@ def test_tables_out_of_spreadsheets_mean_the_same(folder, saved):
             "\nsignl\tconstant_low\t2\t",
             "row 4.*Did you mean 'signal'",
         ),
-        (
-            "measurements.tsv",
-            "constant_low\t2\t",
-            "constant_low\t2,5\t",
-            "row 3, column 'time'.*decimal point",
-        ),
         ("measurements.tsv", "constant_low\t2\t", "constant_low\t-2\t", "row 3.*before the experiment"),
         ("measurements.tsv", "constant_low\t2\t", "constant_low\t2\t1\t", "row 3.*without a heading"),
         ("measurements.tsv", "constant_low\t2\t", 'constant_low\t"2\t', "row 3.*quotation mark"),
-        ("measurements.tsv", "observableId", "Results\nobservableId", "row 1.*headings"),
+        ("measurements.tsv", "observableId", "Results", "row 1.*headings"),
+        ("measurements.tsv", "experimentId", "run", "row 1.*'experimentId' is missing"),
+        ("parameters.tsv", "k_off\t0.001\t100\t1\ttrue", "k_of\t\t\t1\tfalse", "row 3.*Did you mean 'k_off'"),
+        ("observables.tsv", "gain * bound", "0,5 * gain", "row 2.*decimal point"),
+        ("observables.tsv", "gain * bound", "1e-99999999 * gain", "row 2.*out of range"),
+        ("problem.yaml", "parameter_files", "fitted", "'fitted' is not PEtab's"),
+        ("problem.yaml", "parameter_files", "    parameter_files", "'parameter_files'.*wrong place"),
+        ("problem.yaml", "parameter_files", "parameter_file: p.tsv\nparameter_files", "a second time"),
+        ("problem.yaml", "2.0.0", "1", "experiment_files is not part of PEtab 1"),
+        ("problem.yaml", "[conditions.tsv]", "[conditions.tsv, ../receptor/conditions.tsv]", "twice"),
         ("measurements.tsv", "experimentId", "experimntId", "row 1.*Did you mean 'experimentId'"),
         ("parameters.tsv", "k_off", "k_on", "row 3.*already defined in row 2"),
         ("parameters.tsv", "k_off", "k_of", "row 3.*Did you mean 'k_off'"),
@@ -201,9 +291,7 @@ def test_tables_out_of_spreadsheets_mean_the_same(folder, saved):
     ],
 )
 def test_a_mistake_is_refused_with_its_file_row_and_cause(folder, file, old, new, message):
-    (folder / file).write_text(
-        (folder / file).read_text("utf-8").replace(old, new, 1), "utf-8", "surrogateescape"
-    )
+    change(folder / file, old, new)
     with pytest.raises(jt.FormatError, match=f"{file}.*{message}"):
         jt.read_petab(folder / "problem.yaml")
 

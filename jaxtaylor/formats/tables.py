@@ -1,24 +1,18 @@
-"""Tables as people save them. Cells stay text, and each remembers its file and row for a message."""
+"""The rows of a table. Cells stay text, and each remembers its file and row for a message."""
 
 import csv
 import io
 import math
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxtaylor.formats.text import FormatError, quoted, read_text, suggestion
-
-MAX_ROWS, MAX_COLUMNS = 200_000, 10_000
-
-# A heading this close to that of a missing column is a slip, which would silently leave the default in force.
-SLIP = 0.9
+from jaxtaylor.formats.text import FormatError, quoted, suggestion
 
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
 _IDENTIFIER = re.compile(r"[A-Za-z_]\w*", re.ASCII)
-_PADDING = " \t\n\f\v\u00a0\u200b\u202f\u3000\ufeff"
+PADDING = " \t\n\f\v\u00a0\u200b\u202f\u3000\ufeff"
 
 
 def is_number(text: str) -> bool:
@@ -36,7 +30,8 @@ class Row(NamedTuple):
 
     def error(self, cause: str, column: str | None = None) -> FormatError:
         where = "" if column is None else f", column {quoted(column)}"
-        return FormatError(f"{self.path}, row {self.line}{where}: {cause}")
+        hint = " The cell has a stray quotation mark." if '"' in self.cells.get(column or "", "") else ""
+        return FormatError(f"{self.path}, row {self.line}{where}: {cause}{hint}")
 
     def text(self, column: str) -> str:
         """The cell, or "" if it is absent, empty or NaN."""
@@ -69,12 +64,14 @@ class Row(NamedTuple):
         return [self._parse(part, column) for part in self.parts(column)]
 
     def parts(self, column: str) -> list[str]:
-        return [part.strip(_PADDING) for part in self.text(column).split(";")] if self.text(column) else []
+        return [part.strip(PADDING) for part in self.text(column).split(";")] if self.text(column) else []
 
     def choice(self, column: str, choices: Collection[str], default: str | None = None) -> str:
         cell = self.required(column) if default is None else self.text(column) or default
         for choice in choices:
             if choice.lower() == cell.lower():
+                if self.text(column):
+                    self.cells[column] = choice  # so that a written table has PEtab's spelling
                 return choice
         raise self.error(
             f"{quoted(cell)} is not supported; use one of {', '.join(filter(None, choices))}.", column
@@ -82,75 +79,10 @@ class Row(NamedTuple):
 
     def _parse(self, text: str, column: str) -> float:
         if not is_number(text):
-            hint = " Use a decimal point, and no separator of thousands." if re.search(r"\d,\d", text) else ""
-            raise self.error(f"{quoted(text)} is not a number.{hint}", column)
+            raise self.error(f"{quoted(text)} is not a number.", column)
         if math.isinf(value := float(text)) and "inf" not in text.lower():
             raise self.error(f"{quoted(text)} is too large.", column)
         return value
-
-
-def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> list[Row]:
-    """The rows of a table. Blank rows and padding are dropped, and known headings may be in any case."""
-    text = read_text(path)
-    if text.count("\n") > MAX_ROWS:
-        raise FormatError(f"{path}: the table has more rows than the limit of {MAX_ROWS:,}.")
-    heading = text.lstrip(_PADDING + ",;").partition("\n")[0]
-    delimiter = next((mark for mark in "\t,;" if mark in heading), "\t")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, strict=True, skipinitialspace=True)
-    rows: list[Row] = []
-    names: list[str] = []
-    line = 1
-    try:
-        for record in reader:
-            cells = [cell.strip(_PADDING) for cell in record]
-            if any(cells) and not names:
-                names = _headings(Row(path, line, {}), cells, required, optional)
-            elif any(cells):
-                rows.append(_row(Row(path, line, {}), names, cells))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise Row(path, line, {}).error(
-            f"a quotation mark is misplaced, or a cell is too long ({error})."
-        ) from None
-    if not names:
-        raise FormatError(f"{path}: the file is empty. It needs at least the headings {', '.join(required)}.")
-    return rows
-
-
-def _plain(heading: str) -> str:
-    return re.sub(r"[\s_-]", "", heading).lower()
-
-
-def _headings(row: Row, cells: list[str], required: Sequence[str], optional: Sequence[str]) -> list[str]:
-    if len(cells) > MAX_COLUMNS:
-        raise row.error(f"the table has more columns than the limit of {MAX_COLUMNS:,}.")
-    known = {_plain(name): name for name in [*required, *optional] if name not in cells}
-    names = [known.get(_plain(cell), cell) for cell in cells]
-    others = [name for name in names if name not in required and name not in optional]
-    for name in required:
-        if name not in names:
-            found = ", ".join(map(quoted, cells[:8]))
-            raise row.error(
-                f"the column {quoted(name)} is missing. This row should hold the headings, and has {found}."
-            )
-    for name in optional:
-        if name not in names and (close := get_close_matches(name, others, 1, SLIP)):
-            raise row.error(f"the heading {quoted(close[0])} is not PEtab's. Did you mean {quoted(name)}?")
-    seen: set[str] = set()
-    for name in filter(None, names):
-        if name in seen:
-            raise row.error(f"the column {quoted(name)} appears twice.")
-        seen.add(name)
-    return names
-
-
-def _row(row: Row, names: list[str], cells: list[str]) -> Row:
-    for i, cell in enumerate(cells):
-        if i < len(names) and names[i]:
-            row.cells[names[i]] = cell
-        elif cell and any(names[:i]):
-            raise row.error(f"the cell {quoted(cell)} is in a column without a heading.")
-    return row
 
 
 def by_id(rows: Iterable[Row], column: str) -> dict[str, Row]:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
 from os import PathLike
@@ -66,12 +67,13 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
     return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def quoted(text: Any, limit: int = 80) -> str:
+def quoted(text: object, limit: int = 80) -> str:
     """Text from a file, fit for a message: short, and with control characters escaped."""
     text = str(text)
     return repr(text if len(text) <= limit else text[:limit] + "...")
 
 
-def suggestion(name: Any, known: Any) -> str:
-    close = get_close_matches(str(name)[:200], list(known), 1)
-    return f" Did you mean {quoted(close[0])}?" if close else ""
+def suggestion(name: object, known: Iterable[str]) -> str:
+    lowered = {x.lower(): x for x in known}
+    close = get_close_matches(str(name)[:200].lower(), lowered, 1)
+    return f" Did you mean {quoted(lowered[close[0]])}?" if close else ""

@@ -6,50 +6,57 @@ from pathlib import Path
 from typing import Any
 
 from jaxtaylor.formats.sbml.document import load_document
-from jaxtaylor.formats.tables import Row, read_table
+from jaxtaylor.formats.spreadsheets import Columns, read_table
+from jaxtaylor.formats.tables import Row
 from jaxtaylor.formats.text import FormatError, local_path, optional_module, quoted, read_text, suggestion
 
 MAX_YAML_BYTES, MAX_YAML_NESTING = 1 << 20, 20
 
-# The required and the optional columns of each kind of table, in each version.
-_BOUNDS = "lowerBound upperBound nominalValue parameterName"
-_OVERRIDES = "observableParameters noiseParameters"
-_OBSERVABLE = "observableId observableFormula noiseFormula"
+_BOUNDS = ("lowerBound", "upperBound", "nominalValue")
+_V1_PRIORS = [f"{role}Prior{x}" for role in ("objective", "initialization") for x in ("Type", "Parameters")]
+_V2_PRIORS = ("priorDistribution", "priorParameters")
+_OBSERVABLE = ("observableId", "observableFormula", "noiseFormula")
+_PLACEHOLDERS = ("observablePlaceholders", "noisePlaceholders")
+_OVERRIDES = ("observableParameters", "noiseParameters")
+_NOISE = ("observableTransformation", "noiseDistribution")
+# For each kind of table and each version.
 _COLUMNS = {
-    ("parameter", 1): (
-        "parameterId parameterScale estimate",
-        f"{_BOUNDS} objectivePriorType objectivePriorParameters "
-        "initializationPriorType initializationPriorParameters",
+    ("parameter", 1): Columns(
+        ("parameterId", "parameterScale", "estimate"), (*_BOUNDS, *_V1_PRIORS), ["parameterName"], _V2_PRIORS
     ),
-    ("parameter", 2): ("parameterId estimate", f"{_BOUNDS} priorDistribution priorParameters"),
-    ("observable", 1): (_OBSERVABLE, "observableName observableTransformation noiseDistribution"),
-    ("observable", 2): (
-        _OBSERVABLE,
-        "observableName noiseDistribution observablePlaceholders noisePlaceholders",
+    ("parameter", 2): Columns(
+        ("parameterId", "estimate"), (*_BOUNDS, *_V2_PRIORS, "parameterScale"), ["parameterName"], _V1_PRIORS
     ),
-    ("measurement", 1): (
-        "observableId simulationConditionId time measurement",
-        f"preequilibrationConditionId {_OVERRIDES}",
+    ("observable", 1): Columns(_OBSERVABLE, _NOISE, ["observableName"], _PLACEHOLDERS),
+    ("observable", 2): Columns(
+        _OBSERVABLE, ("noiseDistribution", *_PLACEHOLDERS), ["observableName"], ["observableTransformation"]
     ),
-    ("measurement", 2): ("observableId time measurement", f"experimentId modelId {_OVERRIDES}"),
-    ("condition", 1): ("conditionId", "conditionName"),
-    ("condition", 2): ("conditionId targetId targetValue", ""),
-    ("experiment", 2): ("experimentId time conditionId", ""),
-    ("mapping", 1): ("petabEntityId modelEntityId", ""),
-    ("mapping", 2): ("petabEntityId", "modelEntityId name"),
+    ("measurement", 1): Columns(
+        ("observableId", "simulationConditionId", "time", "measurement"),
+        ("preequilibrationConditionId", *_OVERRIDES),
+        foreign=_NOISE,
+    ),
+    ("measurement", 2): Columns(
+        ("observableId", "experimentId", "time", "measurement"),
+        _OVERRIDES,
+        ["modelId"],
+        ("simulationConditionId", "preequilibrationConditionId", *_NOISE),
+    ),
+    ("condition", 1): Columns(["conditionId"], labels=["conditionName"], others_are_data=True),
+    ("condition", 2): Columns(("conditionId", "targetId", "targetValue")),
+    ("experiment", 2): Columns(
+        ("experimentId", "time", "conditionId"), foreign=["preequilibrationConditionId"]
+    ),
+    ("mapping", 1): Columns(("petabEntityId", "modelEntityId")),
+    ("mapping", 2): Columns(["petabEntityId"], ["modelEntityId"], ["name"]),
 }
-# Columns of the other version, which would be ignored although they change the likelihood.
-_FOREIGN = {
-    ("parameter", 1): "priorDistribution",
-    ("parameter", 2): "objectivePriorType",
-    ("observable", 2): "observableTransformation",
-    ("measurement", 2): "simulationConditionId preequilibrationConditionId",
-}
+# The keys of version 1 that version 2 has renamed. Either name has only one meaning.
+_RENAMED = {"parameter_file": "parameter_files", "sbml_files": "model_files"}
 _KEYS = {
     *(f"{kind}_files" for kind, _ in _COLUMNS),
-    *("format_version", "id", "extensions", "problems", "parameter_file", "sbml_files", "model_files"),
-    "visualization_files",
+    *("format_version", "id", "extensions", "problems", "model_files", "visualization_files", *_RENAMED),
 }
+_FILE_NAME = re.compile(r"\.(tsv|csv|tab|txt|xml|sbml|xlsx?)('|$)", re.IGNORECASE)
 
 
 @dataclass
@@ -69,45 +76,51 @@ def read_files(path: Path) -> PetabFiles:
             f"{path}: format_version must be 1 or 2.0.0, not {quoted(config.get('format_version'))}."
         )
     number = int(version[1])
-    if number == 1:
-        problems = config.get("problems")
-        if not (isinstance(problems, list) and len(problems) == 1 and isinstance(problems[0], dict)):
-            raise FormatError(f"{path}: `problems` must list exactly one problem; several are not supported.")
-        config = config | problems[0] | {"parameter_files": config.get("parameter_file")}
-    for key in config.keys() - _KEYS:
-        if hint := suggestion(key, _KEYS):
-            raise FormatError(f"{path}: the key {quoted(key)} is not PEtab's.{hint}")
+    config = _entries(path, config)
+    if number == 1 and config.get("experiment_files"):
+        raise FormatError(f"{path}: experiment_files is not part of PEtab 1. Set format_version to 2.0.0.")
     extensions = config.get("extensions") or {}
     for name, extension in extensions.items() if isinstance(extensions, dict) else [(extensions, None)]:
         if not isinstance(extension, dict) or extension.get("required", True):
             raise FormatError(f"{path}: the PEtab extension {quoted(name)} is not supported.")
+        for key in sorted(extension.keys() & (_KEYS - {"id"})):
+            _refuse_lost_entry(path, key, extension[key])
 
     tables: dict[str, list[Row]] = {kind: [] for kind, _ in _COLUMNS}
-    for (kind, of_version), (required, optional) in _COLUMNS.items():
-        for file in (
-            _paths(path, config.get(f"{kind}_files"), f"{kind}_files") if of_version == number else ()
-        ):
-            tables[kind] += read_table(file, required.split(), optional.split())
+    for (kind, of_version), columns in _COLUMNS.items():
+        if of_version == number:
+            for file in _paths(path, config.get(f"{kind}_files"), f"{kind}_files"):
+                tables[kind] += read_table(file, columns)
     for kind in ("observable", "measurement"):
         if not tables[kind]:
             raise FormatError(f"{path}: {kind}_files names no table that has a row.")
-    _refuse_foreign_columns(tables, number)
-    model = _model_path(path, config)
+    model = _model_path(path, config.get("model_files"), tables["measurement"])
     return PetabFiles(path, number, model, load_document(model), tables)
 
 
-def _refuse_foreign_columns(tables: dict[str, list[Row]], version: int) -> None:
-    for kind, rows in tables.items():
-        for column in _FOREIGN.get((kind, version), "").split():
-            for row in rows:
-                if row.text(column) not in ("", "lin"):
-                    raise row.error(
-                        f"this column is not part of PEtab {version}, and would be ignored.", column
-                    )
+def _entries(path: Path, config: dict[str, Any]) -> dict[str, Any]:
+    """The keys at the top and those under `problems` together, by their names in version 2."""
+    problems = config.get("problems", [{}])
+    if not (isinstance(problems, list) and len(problems) == 1 and isinstance(problems[0], dict)):
+        raise FormatError(f"{path}: `problems` must list exactly one problem; several are not supported.")
+    entries: dict[str, Any] = {}
+    for key, value in [*config.items(), *problems[0].items()]:
+        if key not in _KEYS:
+            _refuse_lost_entry(path, key, value, suggestion(key, _KEYS))
+        elif value and entries.setdefault(name := _RENAMED.get(key, key), value) != value:
+            raise FormatError(f"{path}: the key {quoted(key)} gives {name} a second time. Keep one of them.")
+    return entries
+
+
+def _refuse_lost_entry(path: Path, key: object, value: object, hint: str = "") -> None:
+    """A key that PEtab lacks may hold a note, but not files."""
+    if hint or "file" in str(key).lower() or _FILE_NAME.search(str(value)):
+        raise FormatError(f"{path}: the key {quoted(key)} is not PEtab's, or is in the wrong place.{hint}")
 
 
 def _read_yaml(path: Path) -> dict[str, Any]:
     yaml, text, depth = optional_module("yaml"), read_text(path, MAX_YAML_BYTES), 0
+    text = text.replace("\u00a0", " ")  # as pasted from a web page
     try:
         for event in yaml.parse(text, yaml.SafeLoader):
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
@@ -152,21 +165,29 @@ def _paths(path: Path, names: Any, key: str) -> list[Path]:
     for i, file in enumerate(files):
         if not file.exists():
             raise FormatError(f"{path}: {key} names {quoted(names[i])}, which does not exist.")
-        if file in files[:i]:
+        if any(map(file.samefile, files[:i])):
             raise FormatError(f"{path}: {key} names {quoted(names[i])} twice.")
     return files
 
 
-def _model_path(path: Path, config: dict[str, Any]) -> Path:
-    names, models = config.get("sbml_files"), config.get("model_files")
-    if isinstance(models, dict) and all(isinstance(model, dict) for model in models.values()):
-        for model in models.values():
-            if str(model.get("language")).lower() != "sbml":
+def _model_path(path: Path, models: Any, measurements: list[Row]) -> Path:
+    if isinstance(models, dict):
+        for name, model in models.items():
+            if not isinstance(model, dict):
+                raise FormatError(
+                    f"{path}: {quoted(name)} under model_files needs a location and a language."
+                )
+            if str(model.get("language") or "sbml").lower() != "sbml":
                 raise FormatError(
                     f"{path}: the model language {quoted(model.get('language'))} is not supported."
                 )
-        names = [model.get("location") for model in models.values()]
-    files = _paths(path, names, "model_files" if models else "sbml_files")
+            for key in model.keys() - {"language", "location"}:
+                _refuse_lost_entry(path, key, model[key])
+        for row in measurements:
+            if row.text("modelId") not in ("", *map(str, models)):
+                raise row.error(f"{quoted(row.text('modelId'))} is not a model of {path.name}.", "modelId")
+        models = [model.get("location") for model in models.values()]
+    files = _paths(path, models, "the entry for the model")
     if len(files) != 1:
         raise FormatError(
             f"{path}: it names {len(files)} models. Exactly one is needed; several are not supported."

@@ -89,29 +89,30 @@ class Prior:
 
 
 def read_parameter(row: Row, version: int, others_have_priors: bool) -> Parameter:
-    scale = row.choice("parameterScale", _LOG_BASES) if version == 1 else None
     if row.choice("estimate", ("1", "0", "true", "false", "1.0", "0.0")) in ("0", "false", "0.0"):
         return Parameter(row.number("nominalValue"), fixed=True)
     lower, upper = row.number("lowerBound"), row.number("upperBound")
     if lower > upper:
         raise row.error(f"the lower bound {lower:g} is above the upper bound {upper:g}.")
     start = row.number("nominalValue", math.nan)
+    # Version 2 has no such column, but a table that keeps it says what it wants.
+    scale = row.choice("parameterScale", _LOG_BASES) if version == 1 or row.text("parameterScale") else ""
+    log = scale != "lin" if scale else 0 < WIDE_BOUNDS * lower <= upper and not start <= 0
+    if log and (lower < 0 or upper <= 0):
+        raise row.error(f"on the scale {scale} the bounds must be positive.")
     if version == 1:
         prior, draw = (
             _v1_prior(row, role, scale, (lower, upper)) for role in ("objective", "initialization")
         )
-        log = scale != "lin"
-        if log and (lower < 0 or upper <= 0 or start <= 0):
-            raise row.error(f"on the scale {scale} the bounds and the nominal value must be positive.")
     else:
         prior = draw = _v2_prior(row, (lower, upper))
-        log = 0 < WIDE_BOUNDS * lower <= upper and not start <= 0
         if prior is None and others_have_priors and 0 < upper - lower < math.inf:
             prior = Prior("uniform", (lower, upper - lower), 0.0, (lower, upper), True)
     if math.isnan(start):
         start = math.sqrt(lower * upper) if log else (lower + upper) / 2
-    if not math.isfinite(start) or (log and start == 0):
-        raise row.error("a finite value is needed, since the bounds suggest none.", "nominalValue")
+    if not math.isfinite(start) or (log and max(start, lower) <= 0):
+        needed = "a positive" if log else "a finite"
+        raise row.error(f"{needed} value is needed, since the bounds suggest none.", "nominalValue")
     if prior is not None and prior.family == "uniform":
         # The search cannot see a wall of the prior, but it keeps to bounds.
         ends = [prior.arguments[0], sum(prior.arguments)]
@@ -125,7 +126,7 @@ def read_parameter(row: Row, version: int, others_have_priors: bool) -> Paramete
     )
 
 
-def _v1_prior(row: Row, role: str, scale: Any, bounds: tuple[float, float]) -> Prior | None:
+def _v1_prior(row: Row, role: str, scale: str, bounds: tuple[float, float]) -> Prior | None:
     column = f"{role}PriorParameters"
     name = row.choice(
         f"{role}PriorType", ("", *_V1_PRIORS), "parameterScaleUniform" if row.text(column) else ""
@@ -135,7 +136,12 @@ def _v1_prior(row: Row, role: str, scale: Any, bounds: tuple[float, float]) -> P
     family = name.removeprefix("parameterScale").removeprefix("log").lower()
     on_scale = name.startswith("parameterScale")
     log_base = _LOG_BASES[scale] if on_scale else float(name.startswith("log"))
-    return _prior(row, column, family, row.numbers(column), log_base, bounds, not on_scale)
+    given = row.numbers(column)
+    if name == "uniform" and not given:
+        if not 0 < bounds[1] - bounds[0] < math.inf:
+            return None
+        given = list(bounds)
+    return _prior(row, column, family, given, log_base, bounds, not on_scale)
 
 
 def _v2_prior(row: Row, bounds: tuple[float, float]) -> Prior | None:
@@ -145,6 +151,8 @@ def _v2_prior(row: Row, bounds: tuple[float, float]) -> Prior | None:
         if given:
             raise row.error("there is no priorDistribution for these.", column)
         return None
+    if name.endswith("uniform") and not given:
+        given = list(bounds)
     if name == "log-uniform":
         given = [math.log(x) if x > 0 else math.nan for x in given]
     prior = _prior(
@@ -156,7 +164,13 @@ def _v2_prior(row: Row, bounds: tuple[float, float]) -> Prior | None:
 
 
 def _prior(
-    row: Row, column: str, family: str, given: list[float], log_base: float, bounds: Any, per_value: bool
+    row: Row,
+    column: str,
+    family: str,
+    given: list[float],
+    log_base: float,
+    bounds: tuple[float, float],
+    per_value: bool,
 ) -> Prior:
     name, count, arguments = _FAMILIES[family]
     if len(given) != count:

@@ -23,6 +23,11 @@ def slot(role: str, index: int) -> str:
     return f"{role} parameter {index + 1}"
 
 
+def _set_once(values: dict[str, Node], target: str, value: Node, row: Row) -> None:
+    if values.setdefault(target, value) is not value:
+        raise row.error(f"{quoted(target)} is given two values, under names that the mapping table equates.")
+
+
 class Observable(NamedTuple):
     formula: Node
     noise: Node  # it may read the observable's own symbol
@@ -55,9 +60,11 @@ class Problem:
             for name, row in by_id(tables["mapping"], "petabEntityId").items()
             if row.text("modelEntityId")
         }
-        for row in self._aliases.values():
+        for name, row in self._aliases.items():
             if row.text("modelEntityId") not in self.model:
                 raise row.error(f"{quoted(row.text('modelEntityId'))} is not in the model.", "modelEntityId")
+            if name in self.model and name != row.text("modelEntityId"):
+                raise row.error(f"{quoted(name)} is already the id of another quantity.", "petabEntityId")
 
         self._parameter_rows = by_id(tables["parameter"], "parameterId")
         has_priors = any(row.text("priorDistribution") for row in tables["parameter"])
@@ -65,11 +72,10 @@ class Problem:
             name: read_parameter(row, self.version, has_priors) for name, row in self._parameter_rows.items()
         }
         # What the parameter table gives, by the model's ids.
-        self.given = {
-            self._target(row, name, "parameterId"): ex.parameter(name)
-            for name, row in self._parameter_rows.items()
-            if self._in_model(name) in self.model
-        }
+        self.given: dict[str, Node] = {}
+        for name, row in self._parameter_rows.items():
+            if self._in_model(name) in self.model:
+                _set_once(self.given, self._target(row, name, "parameterId"), ex.parameter(name), row)
         self._used = {node.value for node in self.given.values()}
         # Besides the model's quantities, conditions may set names that only observables use.
         targets = (row.cells if self.version == 1 else [row.text("targetId")] for row in tables["condition"])
@@ -84,11 +90,9 @@ class Problem:
         measured = dict.fromkeys(m.experiment for m in self.measurements)
         self.experiments = {name: self.experiments[name] for name in measured}
         for name, row in self._parameter_rows.items():
-            if name not in self._used and not self.parameters[name].fixed:
-                hint = suggestion(name, self.model.declared)
-                raise row.error(
-                    f"{quoted(name)} is estimated, but neither the model nor a table uses it.{hint}"
-                )
+            if name not in self._used:
+                hint = suggestion(name, self.model.declared) or " Delete the row."
+                raise row.error(f"neither the model nor a table uses {quoted(name)}.{hint}")
 
     def _in_model(self, name: str) -> str:
         return self._aliases[name].text("modelEntityId") if name in self._aliases else name
@@ -147,7 +151,10 @@ class Problem:
                         f"the placeholders {role}Parameter1_{name}, ... must be numbered from 1, with no gap."
                     )
                 names = [f"{role}Parameter{n}_{name}" for n in found]
-            local |= {placeholder: ex.parameter(slot(role, i)) for i, placeholder in enumerate(names)}
+            for i, placeholder in enumerate(names):
+                if self.version == 2 and (placeholder in local or placeholder in self.parameters):
+                    raise row.error(f"the placeholder {quoted(placeholder)} is already an id.")
+                local[placeholder] = ex.parameter(slot(role, i))
             counts[role] = len(names)
         if self.version == 1:
             scale = row.choice("observableTransformation", _BASES, "lin")
@@ -189,12 +196,13 @@ class Problem:
         return target, self._formula(row, value_column) if row.text(value_column) else None
 
     def _read_v1_conditions(self) -> dict[str, dict[str, Node]]:
-        conditions = {}
+        conditions: dict[str, dict[str, Node]] = {}
         for name, row in by_id(self.files.tables["condition"], "conditionId").items():
-            changes = (
-                self._change(row, column, column, column) for column in row.cells if column in self._targets
-            )
-            conditions[name] = {target: value for target, value in changes if value}
+            conditions[name] = {}
+            for column in filter(self._targets.__contains__, row.cells):
+                target, value = self._change(row, column, column, column)
+                if value:
+                    _set_once(conditions[name], target, value, row)
         return conditions
 
     def _read_v2_conditions(self) -> dict[str, dict[str, Node]]:
@@ -221,6 +229,14 @@ class Problem:
             for target in changes.keys() & added.keys():
                 raise row.error(f"two conditions set {quoted(target)} at the same time.")
             changes |= added
+        for row in self.files.tables["experiment"]:
+            times = periods[row.cells["experimentId"]]
+            first = times[min(times)]
+            for name in first.keys() & ex.leaves(first.values(), "symbol"):
+                raise row.error(
+                    f"the first period both sets and reads {quoted(name)}, so its value may be the old or "
+                    "the new one. Use a number, or an id of the parameter table."
+                )
         for times in periods.values():
             if max(times) == -math.inf:
                 times[0.0] = {}
