@@ -36,6 +36,9 @@ class Status(IntEnum):
     HIDDEN_JUMP = 22
     UNDERFLOW = 23
     OUT_OF_RANGE = 24
+    # Only the events of an SBML model give these two.
+    QUEUE_FULL = 25
+    CONSTRAINT_VIOLATED = 26
 
 
 # The codes of a solve in progress, and of one that must start again. No Solution ever holds them.
@@ -124,8 +127,8 @@ _EXPLANATIONS = {
         "by zero, a logarithm of zero, or a jnp.where whose unused branch is not finite."
     ),
     Status.BAD_THRESHOLD: (
-        "A threshold in f, or the condition of an event, is NaN at t = {t}. Check the values in args. "
-        "For a time or a level that is never reached, use infinity."
+        "A threshold in f or the condition of an event is NaN at t = {t}, or a delay is NaN or negative. "
+        "Check the values in args. For a time or a level that is never reached, use infinity."
     ),
     Status.UNRESOLVED: (
         "f has a pulse or a front at t = {t} that is narrower than the spacing of floats. Write a sharp "
@@ -142,6 +145,14 @@ _EXPLANATIONS = {
     Status.OUT_OF_RANGE: (
         "The solve reached t = {t}, but its results are too large or too small for float32. "
         "Change their unit, or ask for float64: jax.config.update('jax_enable_x64', True)."
+    ),
+    Status.QUEUE_FULL: (
+        "An event was triggered at t = {t} while max_pending of its executions were still waiting. "
+        "Pass a larger max_pending to read_sbml."
+    ),
+    Status.CONSTRAINT_VIOLATED: (
+        "A constraint of the model stops holding at t = {t}, so SBML calls all later results invalid. "
+        "Check the parameters, or remove the constraint from the file."
     ),
 }
 

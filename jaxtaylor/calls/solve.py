@@ -23,7 +23,8 @@ from jaxtaylor.methods.family import Method, PadeAIT, check_method
 from jaxtaylor.methods.taylor_mode import exact_coefficients
 from jaxtaylor.model.hybrid import Hybrid
 from jaxtaylor.model.layout import Layout, describe_state, unsorted_keys
-from jaxtaylor.model.tracing import Event, trace_model
+from jaxtaylor.model.refusals import refuse_missing_parts
+from jaxtaylor.model.tracing import Automaton, Event, trace_model
 from jaxtaylor.solution import Outcome, Solution, SolveWarning
 from jaxtaylor.status import Status
 from jaxtaylor.stepping.solver import shifted_solver
@@ -123,6 +124,7 @@ def solve(
         events = check_events(events)
         _check_jacobian(jacobian, layout)
         model, parameters = trace_model(f, at_stop, events, args, layout, time_dtypes)
+        refuse_missing_parts(f, model.f.traced, events=model.automaton is not None, mass=mass is not None)
         mass = mass_by_position(mass, layout, unsorted_keys(y0) or model.unsorted_keys)
         mass_form, mass = (None, None) if mass is None else describe_mass(mass, layout, jacobian is not None)
         default = DOUBLE_METHOD if real == DOUBLE else SINGLE_METHOD
@@ -165,6 +167,8 @@ def check_events(events: Any) -> tuple[Event, ...]:
         raise TypeError(
             "events must be a jt.Event or a list of them. Wrap a condition as jt.Event(condition)."
         )
+    if sum(isinstance(event, Automaton) for event in events) > 1:
+        raise ValueError("events holds the events of an SBML model twice, or those of two models.")
     return events
 
 

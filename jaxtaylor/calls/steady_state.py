@@ -34,7 +34,8 @@ from jaxtaylor.model.hybrid import hybrid_of
 from jaxtaylor.model.interpreter import Follows
 from jaxtaylor.model.layout import Layout, describe_state, unsorted_keys
 from jaxtaylor.model.program import trace
-from jaxtaylor.model.tracing import Event, Model, Parameters, trace_model
+from jaxtaylor.model.refusals import on_its_own, refuse_missing_parts
+from jaxtaylor.model.tracing import Automaton, Event, FlatEvent, Model, Parameters, trace_model
 from jaxtaylor.solution import Outcome
 from jaxtaylor.status import Status
 
@@ -134,6 +135,7 @@ def find_rest(
         if any(event.action is None for event in events):
             raise ValueError("An event without an action ends the solve, so the flow could not settle.")
         model, parameters = trace_model(f, None, events, args, layout, (real, real))
+        refuse_missing_parts(f, model.f.traced, events=model.automaton is not None, mass=mass is not None)
         refuse_hidden_input(hybrid_of(model, Follows.FEW_CORNERS, False), is_declared=bool(events))
         mass = mass_by_position(mass, layout, unsorted_keys(y0) or model.unsorted_keys)
         flow, captured = _trace_flow(model, parameters, mass, jacobian)
@@ -169,16 +171,28 @@ def _trace_flow(model: Model, parameters: Parameters, mass: Any, jacobian: Any) 
         return layout.flatten(jax.tree.leaves(state))
 
     def on_states(function: Any, finish: Any = layout.unflatten) -> Any:
-        return lambda t, y, _: finish(function(parameters, t, flat(y)))
+        return lambda t, y, _, *modes: finish(function(parameters, t, flat(y), *modes))
+
+    def as_event(x: FlatEvent) -> Event:
+        condition = on_states(x.condition, jnp.asarray)
+        if not x.is_exact:
+            return Event(condition, x.direction, on_states(x.action))
+        action = on_states(x.action, lambda results: (layout.unflatten(results[0]), *results[1:]))
+        return Automaton(condition, action=action, is_exact=x.is_exact)
+
+    def in_time_alone(x: FlatEvent, t: Array, y: Array) -> Event:
+        if not x.is_exact or x.action is None:
+            return Event(lambda s, *_: x.condition(parameters, s, y), x.direction)
+        no_flips = jnp.zeros(len(x.is_exact), y.dtype)
+        modes = x.action(parameters, t, y, no_flips + jnp.nan, no_flips)[1]
+        return Event(lambda s, *_: jnp.nanmin(x.condition(parameters, s, y, modes)[:2], initial=1.0), -1)
 
     def sizes(flat: Array) -> Any:
         return jax.tree.map(jnp.real, layout.unflatten(flat))
 
     def advance(y: Array, t: Array, ts: Array, rtol: Array, atol: Array, dtmax: Array, steps: Array) -> Any:
         control: Any = {"t0": t, "rtol": rtol, "atol": sizes(atol), "dtmax": dtmax, "max_steps": steps}
-        events = [
-            Event(on_states(x.condition, jnp.asarray), x.direction, on_states(x.action)) for x in model.events
-        ]
+        events = list(map(as_event, model.events))
         sol = solve(
             on_states(model.f), layout.unflatten(y), ts, events=events, max_events=1, **control, **options
         )
@@ -189,14 +203,14 @@ def _trace_flow(model: Model, parameters: Parameters, mass: Any, jacobian: Any) 
 
     def next_input(y: Array, t: Array, first: Array, end: Array, limits: Array) -> Array:
         """With the state held at y, the solver finds every switch and pulse in time as it would anyway."""
-        events = [
-            Event(lambda s, *_, own=x.condition: own(parameters, s, y), x.direction) for x in model.events
-        ]
+        events = [in_time_alone(x, t, y) for x in model.events]
         events.append(Event(lambda s, *_: (abs(rates(s, y)) / limits).max() - 1, 1))
         control: Any = {"dt0": first, "atol": limits * (end - t), "method": AET(2), "dtype": layout.dtype}
 
         def look_on(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            sol = solve(lambda s, *_: rates(s, y), 0 * y, [end], t0=last[0], events=events, **control)
+            sol = solve(
+                on_its_own(lambda s, *_: rates(s, y)), 0 * y, [end], t0=last[0], events=events, **control
+            )
             return sol.t_end, sol._code, last[2] - 1
 
         # Switches that change nothing stall so long a solve. Where f overflows, no input follows.
@@ -206,6 +220,7 @@ def _trace_flow(model: Model, parameters: Parameters, mass: Any, jacobian: Any) 
         return jnp.where(is_clear, jnp.inf, when)
 
     def linearised(y: Array, t: Array, v: Array, ts: Array, atol: Array, limit: Array) -> Array:
+        @on_its_own
         def slope(s: Array, v: Any, _: None) -> Any:
             return layout.unflatten(jax.jvp(partial(rates, t), (y,), (flat(v),))[1])
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jaxtaylor.jumps import events, switches
 from jaxtaylor.jumps.consistency import find_consistent
 from jaxtaylor.jumps.series import local_series
 from jaxtaylor.methods.interpolant import taylor_sum
+from jaxtaylor.model.tracing import FlatEvent
 from jaxtaylor.status import RUNNING, Status
 from jaxtaylor.stepping.clock import nudge
 from jaxtaylor.stepping.context import Context, varied
@@ -51,11 +51,21 @@ def _at_stop(context: Context, state: State) -> Array:
     return jnp.isfinite(state.stop_time) & (context.direction * state.time.until(state.stop_time) <= 0)
 
 
+def automaton_kind(context: Context) -> int | None:
+    place = context.spec.model.automaton
+    return None if place is None else FIRST_EVENT + place
+
+
 def due(context: Context, state: State) -> Array:
-    """The kind of the next move. At one time, events come first, then stops, then switches."""
+    """The kind of the next move. At one time the order is: events, stops, an automaton, switches."""
     is_stuck = context.spec.constrained & ~state.restart & (state.monitors.control.rejections >= FRUITLESS)
     kind = jnp.where(state.monitors.switches.pending.any() | is_stuck, SWITCH, STEP)
+    if (automaton := automaton_kind(context)) is not None:
+        switches, is_own = state.monitors.switches, context.hybrid.is_automaton
+        kind = jnp.where((is_own & (switches.pending != 0)).any(), automaton, kind)
     kind = jnp.where(_at_stop(context, state), STOP, kind)
+    if automaton is not None:
+        kind = jnp.where(jnp.isnan(switches.modes[-1]), automaton, kind)
     if context.spec.model.events:
         pending, owners = state.monitors.events.pending, events.directions(context)[0]
         kind = jnp.where(state.monitors.events.ended, STEP, kind)
@@ -82,6 +92,10 @@ def _plan_jump(context: Context, state: State, kind: Array) -> Move:
         is_own = events.directions(context)[0] == kind - FIRST_EVENT
         is_near = abs(_event_indicators(context, state)) <= monitors.events.band
         move = move._replace(on_zero=move.on_zero | (is_own & (is_near | ~state.restart)).any())
+    if (automaton := automaton_kind(context)) is not None:
+        flips = (kind == automaton) * switches.automaton_flips(context, monitors.switches.pending)
+        on_zero = jnp.where(kind == automaton, ~state.restart, move.on_zero)
+        move = move._replace(flips=move.flips + flips, on_zero=on_zero)
     return move
 
 
@@ -94,7 +108,10 @@ def _event_indicators(context: Context, state: State) -> Array:
 def make_jump(context: Context, state: State, kind: Array) -> Pass:
     """Carry out the jump that is due, and have the method restart."""
     move = _plan_jump(context, state, kind)
-    point, status, modes = jump(context, move, state.point)
+    point, status, modes, is_logged = jump(context, move, state.point)
+    move = move._replace(
+        slot=jnp.where((kind < FIRST_EVENT) | is_logged, move.slot, context.spec.logged_events)
+    )
     states = jnp.stack([state.point.c[0, :, 0], point.c[0, :, 0]])
     finite, next_stop = jnp.isfinite(states[1]).all(), state.next_stop + (kind == STOP)
     jumped = state._replace(
@@ -111,12 +128,12 @@ def make_jump(context: Context, state: State, kind: Array) -> Pass:
         after, is_nan = switches.after_jump(context, state.monitors.switches, move, states, modes)
         jumped, status = jumped.noting(switches=after), jnp.where(is_nan, Status.BAD_THRESHOLD, status)
     if context.spec.model.events:
-        jumped = jumped.noting(events=_events_after(context, jumped, kind))
+        jumped = jumped.noting(events=_events_after(context, jumped, kind, is_logged))
     status = jnp.where(finite, status, Status.NOT_FINITE).astype(jnp.int32)
     return Pass(jumped._replace(status=status), move, finite, point.c, point.c)
 
 
-def _events_after(context: Context, state: State, kind: Array) -> Events:
+def _events_after(context: Context, state: State, kind: Array, is_logged: Array) -> Events:
     """A condition fires if a switch makes it jump over zero, but not if a stop or an action does."""
     before, owners = state.monitors.events, events.directions(context)[0]
     acted, armed, fired = owners == kind - FIRST_EVENT, before.armed & (kind == SWITCH), jnp.bool_(False)
@@ -128,44 +145,39 @@ def _events_after(context: Context, state: State, kind: Array) -> Events:
     return before._replace(
         armed=armed,
         pending=(before.pending & ~acted) | fired,
-        firings=before.firings + (kind >= FIRST_EVENT),
+        firings=before.firings + is_logged,
         ended=before.ended | (acted & is_terminal).any(),
     )
 
 
-def jump(context: Context, move: Move, point: Point) -> tuple[Point, Array, Array]:
-    """The point after a jump, a status, and the modes. The constraints hold for f at `move.latest`."""
-    model, t = context.spec.model, move.time.rounded
+def jump(context: Context, move: Move, point: Point) -> tuple[Point, Array, Array, Array]:
+    """The point after a jump, a status, the modes, and whether an event has fired.
 
-    def apply(inputs: Inputs, c: Array, t_sensitivity: Array | None) -> tuple[Point, Array, Array]:
+    The constraints hold for f at `move.latest`.
+    """
+    t = move.time.rounded
+
+    def apply(inputs: Inputs, c: Array, t_sensitivity: Array | None) -> tuple[Point, Array, Array, Array]:
         y, moved = (c[0], None) if t_sensitivity is None else _arrive(context, inputs, move, c, t_sensitivity)
 
-        def stop() -> Array:
-            if model.at_stop is None or inputs.settings.stop_indices is None:
-                return y
-            return model.at_stop(
-                inputs.parameters, at(inputs.settings.stop_indices, move.slot), varied(t, moved), y
-            )
-
-        def act(action: Any) -> Array:
-            return y if action is None else action(inputs.parameters, varied(t, moved), y)
-
-        actions = [partial(act, event.action) for event in model.events]
-        y = lax.switch(move.kind, [partial(act, None), stop, partial(act, None), *actions])
+        y, own_modes, is_logged, status = _act(context, inputs, move, varied(t, moved), y)
 
         held, before, given = lax.stop_gradient((inputs, c[0], y))
 
         def settle(y: Array) -> Array:
             when = jnp.where(move.kind == BEGIN, move.earliest, t)
-            return switches.settle(context, held, move, when, before, y) if len(move.modes) else move.modes
+            if len(own_modes) == len(move.modes):
+                return own_modes
+            found = switches.settle(context, held, move, when, before, y)
+            return jnp.concatenate([found[: len(found) - len(own_modes)], own_modes])
 
-        modes, projection, status = settle(given), None, jnp.asarray(RUNNING)
+        modes, projection = settle(given), None
         if context.spec.constrained:
             # Only a switch knows its modes before the algebraic variables are known.
             guess = jnp.where(move.kind == SWITCH, modes, jnp.nan)
             projection = find_consistent(context, inputs, move.latest, y, guess, settle)
             y = projection.apply(inputs, varied(move.latest, moved), y)
-            modes, status = projection.modes, projection.status
+            modes, status = projection.modes, jnp.where(status == RUNNING, projection.status, status)
         # Another jump, an output or the end may coincide with this one. No step lies between them,
         # yet the state moves when their times do.
         rows = (
@@ -174,10 +186,35 @@ def jump(context: Context, move: Move, point: Point) -> tuple[Point, Array, Arra
             else local_series(context, inputs, move.earliest + moved, y, projection, modes)
         )
         rows = [y, *(jnp.where(jnp.isfinite(row), row, 0) for row in rows)]
-        return Point(_padded(rows, len(c)), moved), jnp.asarray(status, y.dtype), modes
+        return Point(_padded(rows, len(c)), moved), status.astype(y.dtype), modes, is_logged.astype(y.dtype)
 
-    jumped, status, modes = context.tangents.lift(apply, *point)
-    return jumped, status[0].astype(jnp.int32), modes[:, 0]
+    jumped, status, modes, is_logged = context.tangents.lift(apply, *point)
+    return jumped, status[0].astype(jnp.int32), modes[:, 0], is_logged[0] > 0
+
+
+def _act(context: Context, inputs: Inputs, move: Move, t: Array, y: Array) -> tuple[Array, ...]:
+    """The state after the user's function, the modes of any automaton, whether to log it, and a status."""
+    model, first = context.spec.model, len(move.modes) - len(context.spec.model.is_exact)
+    modes, flips = (x[first:].astype(y.dtype) for x in (move.modes, move.flips))
+
+    def only_state(y: Array) -> tuple[Array, ...]:
+        return y, modes, move.kind >= FIRST_EVENT, jnp.int32(RUNNING)
+
+    def stop() -> tuple[Array, ...]:
+        if model.at_stop is None or inputs.settings.stop_indices is None:
+            return only_state(y)
+        return only_state(model.at_stop(inputs.parameters, at(inputs.settings.stop_indices, move.slot), t, y))
+
+    def act(event: FlatEvent | None) -> tuple[Array, ...]:
+        if event is None or event.action is None:
+            return only_state(y)
+        if event.is_exact:
+            return event.action(inputs.parameters, t, y, modes, flips)
+        return only_state(event.action(inputs.parameters, t, y))
+
+    nothing, actions = partial(act, None), [partial(act, event) for event in model.events]
+    after, modes, is_logged, status = lax.switch(move.kind, [nothing, stop, nothing, *actions])
+    return after, lax.stop_gradient(modes).astype(move.modes.dtype), is_logged, status
 
 
 def _padded(rows: list[Array], count: int) -> Array:

@@ -56,6 +56,18 @@ def next_flips(context: Context, pending: Array) -> Array:
     return jnp.where(together, pending, 0)
 
 
+def automaton_flips(context: Context, pending: Array) -> Array:
+    """All that rise go together, and then all that fall. So an automaton sees the instant of equality."""
+    own = jnp.where(context.hybrid.is_automaton, pending, 0)
+    return jnp.where((own > 0).any(), jnp.maximum(own, 0), own)
+
+
+def is_exact(context: Context) -> np.ndarray:
+    """The indicators whose crossings count even within the error of the state."""
+    own = np.array(context.spec.model.is_exact, bool)
+    return np.tile(np.pad(own, (context.analysis.switches - len(own), 0)), 2)
+
+
 def flipping(context: Context, inputs: Inputs, move: Move, t: Array, y: Array) -> Array:
     """The indicator of the mode that is about to flip."""
     below, above = jnp.split(context.read_once(inputs, t, y, move.modes, "indicators").indicators, 2)
@@ -86,6 +98,9 @@ def after_jump(
     is_inside = here > jnp.maximum(before, 0) + rounding_of(context, seen.sizes[1])
     is_due = jnp.concatenate([switches.pending < 0, switches.pending > 0]) & ~is_inside
     is_due &= jnp.tile(modes == switches.modes, 2) & jnp.tile(move.flips == 0, 2)
+    if context.spec.model.automaton is not None:  # it must hear of a jump that carries it out of a cell
+        is_out = here < jnp.fmin(before, 0) - rounding_of(context, seen.sizes[1])
+        is_due |= is_out & jnp.tile(context.hybrid.is_automaton & (modes == switches.modes), 2)
     # A switch in time at a stop flips there, with no step spent on finding it.
     is_due |= (move.kind == STOP) & (next_ < 0) & (next_ < here) & jnp.tile(~jnp.isnan(modes), 2)
 

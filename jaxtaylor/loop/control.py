@@ -10,7 +10,7 @@ from jaxtaylor.methods.newton.to_tolerance import MAX_ITERATIONS
 from jaxtaylor.methods.scheme import CENTRED
 from jaxtaylor.stepping.clock import nudge
 from jaxtaylor.stepping.context import Context
-from jaxtaylor.stepping.state import FIRST_EVENT, Control, State
+from jaxtaylor.stepping.state import Control, State
 from jaxtaylor.stepping.step import Step
 
 SAFETY = 0.85  # aim below the tolerance, since a rejection costs a whole step
@@ -111,8 +111,8 @@ def next_control(before: Control, proposed: Control, h: Array, verdict: Verdict)
     )
 
 
-def after_jump(before: State, kind: Array) -> Control:
+def after_jump(before: State, is_event: Array) -> Control:
     """Errors from before a jump show no trend."""
     control, longest = before.monitors.control, EVENT_STEP * abs(before.time.until(before.segment_start))
-    h = jnp.minimum(control.first_h, jnp.where((kind >= FIRST_EVENT) & (longest > 0), longest, jnp.inf))
+    h = jnp.minimum(control.first_h, jnp.where(is_event & (longest > 0), longest, jnp.inf))
     return control._replace(h=h, log_error=jnp.full_like(control.log_error, jnp.inf), rejections=jnp.int32(0))

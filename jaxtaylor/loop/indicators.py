@@ -83,7 +83,7 @@ def _search(step: Step, state: State, tried: Attempt) -> tuple[Verdict, Monitors
         monitors = monitors._replace(arguments=known)
 
     # Where no mode is held, f changes as soon as an indicator does.
-    bound = error_bound(tried) * (move.blend == SMOOTH) if of_switches else None
+    bound = error_bound(tried) * (move.blend == SMOOTH) if of_switches and context.spec.adaptive else None
 
     def sample(thetas: Array) -> Samples:
         states, count = step.states_at(ends, thetas), len(thetas)
@@ -95,7 +95,10 @@ def _search(step: Step, state: State, tried: Attempt) -> tuple[Verdict, Monitors
             watched = arguments.with_slopes(seen.arguments, slopes, first_slopes[0])
             values += [watched - walls.low, walls.high - watched]
         rounding = switches.rounding_of(context, seen.sizes[:count])
-        floor = switches.floor_of(first.indicators[0], seen.indicators[0], seen.indicators[-1], rounding[0])
+        pushed = jnp.where(
+            switches.is_exact(context) | (bound is None), seen.indicators[0], seen.indicators[-1]
+        )
+        floor = switches.floor_of(first.indicators[0], seen.indicators[0], pushed, rounding[0])
         return Samples(
             jnp.concatenate(values, 1)[:count],
             jnp.pad(rounding, [(0, 0), (of_events, of_arguments)]),
@@ -116,7 +119,7 @@ def _search(step: Step, state: State, tried: Attempt) -> tuple[Verdict, Monitors
     if of_arguments:
         verdict = combine(verdict, arguments.judge(step, tried, walls, found.theta, reached & ~is_cut))
     passed = monitors._replace(switches=monitors.switches._replace(pending=switches.as_flips(flips, dtype)))
-    if of_events:
+    if not all(event.is_exact for event in context.spec.model.events):
         own = found._replace(crossed=fired, armed=found.armed[:of_events], values=found.values[:of_events])
         noted, is_endless = events.after_step(step, ends, monitors.events, start, own, state.restart)
         passed = passed._replace(events=noted)

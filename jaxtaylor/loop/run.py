@@ -106,7 +106,9 @@ def next_move(context: Context, state: State, plan: Plan) -> Pass:
 
     def jump() -> Pass:
         outcome, level = make_jump(context, state, kind), noise.after_jump(state.monitors.noise)
-        after = outcome.state.noting(control=control.after_jump(state, kind), noise=level)
+        after = outcome.state.noting(
+            control=control.after_jump(state, state.monitors.events.pending.any()), noise=level
+        )
         return outcome._replace(state=after)
 
     kind = due(context, state)

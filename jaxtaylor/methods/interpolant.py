@@ -40,7 +40,12 @@ def interpolate(start: Array, end: Array, theta: Array) -> Array:
     column = (count,) + (1,) * (start.ndim - 1)
     both = weights(theta, 1 - theta), signs * weights(1 - theta, theta)
     of_start, of_end = kept_apart(both) if start[0].size > FEW_NUMBERS else both
-    return (of_start.reshape(column) * start + of_end.reshape(column) * end).sum(0)
+    # The weights of the two values add up to 1 only to rounding, which would move a constant.
+    is_value = (np.arange(count) == 0).reshape(column)
+    terms = of_start.reshape(column) * start + of_end.reshape(column) * end
+    rise = end - start
+    nearest = jnp.where(theta < 0.5, start + of_end[0] * rise, end - of_start[0] * rise)
+    return jnp.where(is_value, nearest, terms).sum(0)
 
 
 def coefficient_at(start: Array, end: Array, theta: Array, k: int) -> Array:

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxtaylor.base.compiled import KEPT_MODELS
 from jaxtaylor.base.jaxprs import all_equations, evaluate, needed
-from jaxtaylor.model.analysis import Analysis
+from jaxtaylor.model.analysis import Analysis, Sites
 from jaxtaylor.model.features import HIGH_POWER, MANY, STATE, TIME, Value
 from jaxtaylor.model.interpreter import Follows, Interpreter, Modes
 from jaxtaylor.model.roots import bind_with_flat_roots, has_roots
@@ -46,7 +46,8 @@ class Hybrid:
         self._model, self._functions = model, [model.f, *(event.condition for event in model.events)]
         self.dtype = np.result_type(model.time_dtype, model.layout.dtype)
         # The search for a zero copes with the corners of a condition, and no step has to land on them.
-        self._follows = [follows] + [min(follows, Follows.JUMPS)] * len(model.events)
+        self._follows = [follows]
+        self._follows += [min(follows, Follows.SMOOTH if x.is_exact else Follows.JUMPS) for x in model.events]
         equations = [eqn for function in self._functions for eqn in function.traced.equations]
         self._flattens = not exact and has_roots(equations)
         self.analysis = Analysis()
@@ -55,6 +56,8 @@ class Hybrid:
                 closed = function.traced.as_jaxpr()
                 inputs = _inputs([None] * len(closed.in_avals))
                 self.analysis.include(Interpreter(self.dtype, None, own).analyse(closed, inputs)[0])
+        self.is_automaton = np.arange(self.analysis.switches + len(model.is_exact)) >= self.analysis.switches
+        self.analysis.add_sites(Sites(*(np.full(len(model.is_exact), x) for x in (0, False, False))))
         # JAX keeps the trace of a function for as long as the same object is passed.
         self._transformed = self._transform
 
@@ -77,9 +80,15 @@ class Hybrid:
         def run(*operands: Any) -> Reading:
             parameters, t, y, modes = jax.tree.unflatten(tree, operands)
             interpreter, results = Interpreter(self.dtype, modes, Follows.NOTHING), []
-            for function, follows in zip(self._functions, self._follows, strict=True):
-                closed = jax.make_jaxpr(partial(function, parameters))(t, y)
-                results.append(jnp.asarray(interpreter.run_function(closed, _inputs([t, y]), follows).array))
+            place = None if self._model.automaton is None else 1 + self._model.automaton
+            own = modes.mode[int((~self.is_automaton).sum()) :]
+            for i, (function, follows) in enumerate(zip(self._functions, self._follows, strict=True)):
+                inputs = [t, y, *([own.astype(y.dtype)] if i == place else [])]
+                closed = jax.make_jaxpr(partial(function, parameters))(*inputs)
+                results.append(jnp.asarray(interpreter.run_function(closed, _inputs(inputs), follows).array))
+            if place is not None:
+                (below, above, size), results[place] = results[place], jnp.ones((), y.dtype)
+                interpreter.note(mode=own, below=below, above=above, size=size)
             seen = interpreter.seen()
             return Reading(
                 results[0],

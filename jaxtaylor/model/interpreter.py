@@ -101,7 +101,7 @@ class Interpreter:
     def _inner(self, modes: Modes | None, repeats: int = 1) -> "Interpreter":
         return Interpreter(self.dtype, modes, self.follows, self.copies * repeats)
 
-    def _note(self, **parts: Any) -> None:
+    def note(self, **parts: Any) -> None:
         for name, x in parts.items():
             if self.modes is not None and jnp.size(x):
                 getattr(self._seen, name).append(jnp.ravel(x).astype(self.dtype))
@@ -186,7 +186,7 @@ class Interpreter:
                 continue
             self._watching.append((value, limit))
             self.analysis.add_limits(Limit(*(np.full(jnp.size(value), x) for x in limit)))
-            self._note(argument=value, constant=jnp.broadcast_to(jnp.abs(constant), jnp.shape(value)))
+            self.note(argument=value, constant=jnp.broadcast_to(jnp.abs(constant), jnp.shape(value)))
 
     def _note_what_is_hidden(self, eqn: Any, inputs: list[Value]) -> None:
         analysis, name, moves = self.analysis, eqn.primitive.name, either(*inputs).moves
@@ -231,7 +231,7 @@ class Interpreter:
             is_held &= (modes.flip != 0) | ~(jnp.minimum(*switch.indicators(mode)) < modes.least)
         mode = jnp.where(is_held, mode, lax.stop_gradient(switch.mode).astype(self.dtype))
         below, above = (jnp.broadcast_to(x, mode.shape) for x in switch.indicators(mode))
-        self._note(mode=mode, below=below, above=above, size=switch.size)
+        self.note(mode=mode, below=below, above=above, size=switch.size)
         if plain.dtype != bool:  # a NaN must not be lost in the branch that is not taken
             is_held &= ~jnp.isnan(switch.size)
         return jnp.where(is_held, switch.result(mode).astype(plain.dtype), plain)
@@ -259,7 +259,7 @@ class Interpreter:
         arrays = (x.array for x in inputs)
         results, seen = lax.switch(index.array, [partial(branch, i) for i in range(len(branches))], *arrays)
         for part in seen:
-            self._note(**part._asdict())
+            self.note(**part._asdict())
         return [_with_array(either(*options), x) for x, *options in zip(results, *kinds, strict=True)]
 
     def _scan(self, eqn: Any, inputs: list[Value]) -> list[Value]:
@@ -291,7 +291,7 @@ class Interpreter:
             [x.array for x in inputs[scanned:]],
         )
         last, (stacked, seen) = lax.scan(step, start, (rows, modes), length, eqn.params["reverse"])
-        self._note(**seen)
+        self.note(**seen)
         return list(map(_with_array, [*carry, *kinds[carried:]], [*last, *stacked]))
 
 

@@ -49,6 +49,39 @@ def _is_swapped(first: str, second: str) -> bool:
     return second in _TIME_NAMES and first not in ("", *_TIME_NAMES)
 
 
+def needing(part: str, slopes: Any) -> Any:
+    """The result of an f that is wrong without this option. The mark survives any wrapper, and `jit`."""
+    return _marks[part](slopes)
+
+
+def _mark(part: str) -> Any:
+    def identity(x: Any) -> Any:
+        return x
+
+    identity.__name__ = f"jaxtaylor_needs_{part}"
+    return jax.jit(identity)
+
+
+_marks = {part: _mark(part) for part in ("events", "mass")}
+
+
+def on_its_own(f: Any) -> Any:
+    """Lets a solve of our own use f without the parts that it needs."""
+    f.stands_alone = True
+    return f
+
+
+def refuse_missing_parts(f: Any, traced: TracedFunction, **has: bool) -> None:
+    names = {eqn.params.get("name") for eqn in all_equations(traced.equations) if eqn.primitive.name == "jit"}
+    for part, is_given in has.items():
+        if _marks[part].__name__ in names and not is_given and not hasattr(f, "stands_alone"):
+            cure = " To leave them out, use model.without_events()." if part == "events" else ""
+            raise ValueError(
+                f"f is that of an SBML model, and would be solved without its {part}. "
+                f"Pass {part}=model.{part} too, or use model.solve.{cure}"
+            )
+
+
 def refuse_collectives(function: TracedFunction, name: str) -> None:
     """Each device, and each member of a batch, takes its own steps. So they cannot meet inside one."""
     for eqn in all_equations(function.equations):

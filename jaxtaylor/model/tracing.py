@@ -53,6 +53,23 @@ class Event:
             raise ValueError(f"The direction of an Event must be -1, 0 or 1, not {self.direction!r}.")
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Automaton(Event):
+    """An event that remembers: the solver holds M modes for it, as it does for the switches of f.
+
+    Args:
+        condition: `condition(t, y, args, modes)` returns (3, M): how far each mode is inside its cell, from
+            below and from above, and the size of the terms of those two.
+        action: `action(t, y, args, modes, flips)` runs when modes have left their cells, on the sides -1 or 1
+            that `flips` gives, and at the start, where `modes` is NaN. It returns the state, the modes,
+            whether to log an event, and a status.
+        is_exact: For each mode, whether a crossing counts even if the error of the state could explain it.
+    """
+
+    is_exact: tuple[bool, ...] = ()
+
+
 class Parameters(NamedTuple):
     """Every array that the user's functions read, besides t and y."""
 
@@ -67,7 +84,7 @@ class FlatFunction:
     traced: TracedFunction
     position: int  # in Parameters.captured
 
-    def __call__(self, parameters: Parameters, *arguments: Array) -> Array:
+    def __call__(self, parameters: Parameters, *arguments: Array) -> Any:
         return self.traced(parameters.captured[self.position], *arguments, *parameters.args)
 
 
@@ -76,6 +93,7 @@ class FlatEvent:
     condition: FlatFunction
     direction: int
     action: FlatFunction | None
+    is_exact: tuple[bool, ...] = ()  # of an `Automaton`
 
 
 @dataclass(frozen=True)
@@ -90,6 +108,15 @@ class Model:
     effects: frozenset[Any]
     result_time_dtype: np.dtype | None = None  # the caller's, if it differs
     unsorted_keys: tuple[Any, ...] = ()  # of a dict that f returns, as it was written
+
+    @property
+    def automaton(self) -> int | None:
+        """Its place among the events. Its modes come after those of all switches."""
+        return next((i for i, event in enumerate(self.events) if event.is_exact), None)
+
+    @property
+    def is_exact(self) -> tuple[bool, ...]:
+        return () if self.automaton is None else self.events[self.automaton].is_exact
 
     def named_functions(self) -> list[tuple[str, FlatFunction]]:
         named = [("f", self.f), ("at_stop", self.at_stop)]
@@ -122,23 +149,30 @@ def trace_model(
         written.extend((name == "f" and unsorted_keys(value)) or ())
         return layout.flatten_result(value, name)
 
-    def flat(function: Any, name: str, finish: Any = as_state, indexed: bool = False) -> FlatFunction:
-        check_signature(function, name, ("i",) * indexed + ("t", "y", "args"))
+    def after_flips(results: Any, name: str, layout: Layout) -> tuple[Array, ...]:
+        return as_state(results[0], name, layout), *results[1:]
+
+    def flat(
+        function: Any, name: str, finish: Any = as_state, indexed: bool = False, **vectors: int
+    ) -> FlatFunction:
+        """`vectors` gives the sizes of any arguments after `args`."""
+        check_signature(function, name, ("i",) * indexed + ("t", "y", "args", *vectors))
 
         def jaxpr_in(real: np.dtype, time: np.dtype) -> Any:
             own = replace(layout, dtypes=tuple(with_precision(x, real) for x in layout.dtypes))
 
-            def call(leading: list[Array], y: Array, values: list[Array]) -> Array:
+            def call(leading: list[Array], y: Array, more: list[Array], values: list[Array]) -> Any:
                 supply = iter(values)
                 rebuilt = jax.tree.unflatten(tree, [next(supply) if _is_numeric(x) else x for x in leaves])
-                return finish(function(*leading, own.unflatten(y), rebuilt), name, own)
+                return finish(function(*leading, own.unflatten(y), rebuilt, *more), name, own)
 
             leading = [jax.ShapeDtypeStruct((), np.int32)] * indexed + [jax.ShapeDtypeStruct((), time)]
             avals = [
                 jax.ShapeDtypeStruct(x.shape, with_precision(x.dtype, real), weak_type=x.weak_type)
                 for x in given
             ]
-            return detached(jax.make_jaxpr(call)(leading, jax.ShapeDtypeStruct((layout.size,), real), avals))
+            y, *more = (jax.ShapeDtypeStruct((size,), real) for size in (layout.size, *vectors.values()))
+            return detached(jax.make_jaxpr(call)(leading, y, more, avals))
 
         try:
             closed = (
@@ -150,23 +184,29 @@ def trace_model(
                 "place of `if`, and jnp.asarray(table)[i] to index by a traced value."
             )
             raise
-        traced, values = from_jaxpr(closed, jax.tree.structure(0))
+        count = len(closed.out_avals)
+        traced, values = from_jaxpr(closed, jax.tree.structure((0,) * count if count > 1 else 0))
         refuse_collectives(traced, name)
         functions.append(traced)
         captured.append(values)
         return FlatFunction(traced, len(functions) - 1)
 
+    def flat_event(event: Event, name: str) -> FlatEvent:
+        if isinstance(event, Automaton):
+            size = len(event.is_exact)
+            condition = flat(event.condition, f"{name}.condition", lambda x, *_: x, modes=size)
+            action = flat(event.action, f"{name}.action", after_flips, modes=size, flips=size)
+            return FlatEvent(condition, -1, action, event.is_exact)
+        return FlatEvent(
+            flat(event.condition, f"{name}.condition", _as_scalar),
+            int(event.direction),
+            None if event.action is None else flat(event.action, f"{name}.action"),
+        )
+
     given = list(map(jax.typeof, numeric))
     flat_f = flat(f, "f")
     flat_stop = None if at_stop is None else flat(at_stop, "at_stop", indexed=True)
-    flat_events = tuple(
-        FlatEvent(
-            flat(event.condition, f"events[{i}].condition", _as_scalar),
-            int(event.direction),
-            None if event.action is None else flat(event.action, f"events[{i}].action"),
-        )
-        for i, event in enumerate(events)
-    )
+    flat_events = tuple(flat_event(event, f"events[{i}]") for i, event in enumerate(events))
     effects = frozenset().union(*(function.effects for function in functions))
     model = Model(
         layout, times[0], flat_f, flat_stop, flat_events, effects, times[1], tuple(dict.fromkeys(written))

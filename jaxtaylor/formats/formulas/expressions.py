@@ -60,8 +60,7 @@ def entry(vector: str, index: int) -> Node:
 
 
 ZERO, ONE, NAN = number(0), number(1), number(math.nan)
-# Comparisons with a fixed time read the clock, which can be set apart from the time to ask what held before.
-TIME, CLOCK = entry("t", 0), entry("t", 1)
+TIME = entry("t", 0)
 
 
 def apply(op: str, *args: Node, value: Any = None) -> Node:

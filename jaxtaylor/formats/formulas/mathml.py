@@ -76,6 +76,8 @@ def operation(name: str, args: list[Node]) -> Node:
         }
         if name in renamed or name in FUNCTIONS or name in ("not", "factorial"):
             return apply(renamed.get(name, name), *args)
+    if name == "delay" and args[1:] == [ZERO]:
+        return args[0]
     if name == "delay":
         raise ValueError("the delay function (csymbol delay) is not supported.")
     raise ValueError(f"the function {quoted(name)} with {len(args)} arguments is not supported.")
@@ -161,6 +163,9 @@ class MathReader:
             raise ValueError(
                 f"the function {quoted(name)} draws from a random distribution, which is not supported."
             )
+        # Before level 3 version 2, rateOf was an annotated function with NaN for a body.
+        if "wikipedia.org/wiki/Derivative" in function.getAnnotationString():
+            return [x := ex.symbol("x")], apply("rate", x), 1
         if name in self._calling or len(self._calling) >= MAX_CALL_DEPTH:
             raise ValueError(
                 f"the function {quoted(name)} calls itself, or calls nest deeper than {MAX_CALL_DEPTH}."
@@ -168,6 +173,8 @@ class MathReader:
         self._calling.append(name)
         body = self(function.getBody())
         self._calling.pop()
+        if body is ex.NAN:
+            raise ValueError(f"the function {quoted(name)} has NaN in place of a definition.")
         variables = [ex.symbol(function.getArgument(i).getName()) for i in range(function.getNumArguments())]
         return variables, body, len(ex.in_order([body]))
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,15 +10,15 @@ from jax import Array
 
 from jaxtaylor.formats.formulas import expressions as ex
 from jaxtaylor.formats.formulas.expressions import ONE, Node, apply, entry, symbol
-from jaxtaylor.formats.formulas.programs import Program, Values
+from jaxtaylor.formats.formulas.programs import Program, Values, stacked
 from jaxtaylor.formats.petab.problem import Period, Problem
 from jaxtaylor.formats.sbml.equations import Equations
-from jaxtaylor.formats.sbml.events import Jumps
+from jaxtaylor.formats.sbml.events import Events
+from jaxtaylor.formats.sbml.triggers import EQUAL
 from jaxtaylor.formats.text import FormatError, quoted
-from jaxtaylor.model.tracing import Event
 
 # Names of constants. No id of a file has a space in it.
-START, PERIODS, PHASE = "start time", "period times", "the phase"
+START, FIRST, PERIODS = "start time", "the first time", "period times"
 SETTLING, RUNNING = 0, 1
 
 
@@ -68,12 +67,14 @@ class Design:
         self._periods = max(len(periods) - settles(periods) for periods in self._experiments.values())
         every = [period for periods in self._experiments.values() for period in periods]
         targets = list(dict.fromkeys(name for period in every for name in period.changes))
+        # Pre-equilibration begins at time zero, and so do the initial assignments before it.
         starts = {
-            (e, phase): ex.number(_running(x)[0].start)
+            (e, phase): ex.number(0 if phase == SETTLING and settles(x) else _running(x)[0].start)
             for e, x in self._experiments.items()
             for phase in (SETTLING, RUNNING)
         }
         self._start = self._add(START, starts)
+        first = self._add(FIRST, {(e, phase): starts[e, SETTLING] for e, phase in starts})
 
         jumping = self._jumping(targets)
         given = problem.given | {
@@ -85,20 +86,17 @@ class Design:
             if problem.version == 2 and self._settles and name not in jumping
         }
         free = {name for name, x in problem.parameters.items() if not x.fixed}
-        self.equations = Equations(self._model, given, self._start, jumping, later, free)
+        self.equations = Equations(self._model, given, first, jumping, later, free)
         for name in self.equations.model.assignment_rules.keys() & given.keys():
             raise FormatError(
                 f"{problem.files.path}: {quoted(name)} cannot be set: an algebraic rule gives its value."
             )
         self.equations.check()
-        self.jumps = Jumps(self.equations)
-        self.events = list(self.jumps.events)
-        if self._settles and self.jumps.clock_events:
-            self._add(PHASE, {key: ex.number(key[1]) for key in starts})
-            self.events += map(_while_settling, self.jumps.clock_events)
+        self._events = Events(self.equations)
+        self.events = self._events.for_solver(lambda p: (self._events, p))
         self._plan_changes([name for name in targets if name in self.equations.places])
-        self.has_stops = self.jumps.has_stops or self._periods > 1
-        self.acts_at_stops = self.jumps.acts_at_stops or self._periods > 1
+        self.acts_at_stops = self._periods > 1
+        self.has_stops = self.acts_at_stops or bool(self.equations.switch_times)
 
     def _add(self, name: str, formulas: Mapping[Any, Node]) -> Node:
         self._cases.append(Cases(name, formulas))
@@ -214,37 +212,29 @@ class Design:
         return p.get(START, self._start.value)
 
     def y0(self, p: Values) -> Array:
-        return self.jumps.begin(self.t0(p), self.equations.y0(p), p)
+        return self._events.begin(self.t0(p), self.equations.y0(p), p)
 
     def stops(self, p: Values) -> Array:
-        return jnp.concatenate([p.get(PERIODS, jnp.zeros(0)), self.jumps.stops(p)])
+        starts = jnp.asarray(p.get(PERIODS, np.zeros(0)))
+        if self._model.events:  # a period's changes come before any event at its time
+            sizes = 2 * abs(jnp.where(jnp.isfinite(starts), starts, 0)) + abs(self.t0(p))
+            starts -= EQUAL * float(jnp.finfo(starts.dtype).eps) * sizes
+        return jnp.concatenate([starts, stacked(self.equations.switch_times, p)])
 
     def _changed(self, j: Any, t: Any, p: Values, y: Array) -> Array:
         row = {name: jnp.asarray(x)[j] for name, x in p.items() if name.startswith("new ")}
-        values = self._new_values.at({**p, **row}, t=[t, t], y=y)
+        values = self._new_values.at({**p, **row}, t=[t], y=y)
         for place, value in zip(self._places, values, strict=True):
             y = jnp.where(np.arange(len(y)) == place, value, y)
         return y
 
     def after_settle(self, y: Array, p: Values) -> Array:
         t = self.t0(p)
-        return self.jumps.across(t, t, y, p, lambda y: self._changed(0, t, p, y))
+        return self._events.across(t, y, self._changed(0, t, p, y), p)
 
     def at_stop(self, i: Array, t: Array, y: Array, p: Values) -> Array:
-        stops = self.stops(p)
-
-        def change(y: Array) -> Array:
-            begins = p[PERIODS] == stops[i]
-            return jnp.where(begins.any(), self._changed(jnp.argmax(begins) + 1, t, p, y), y)
-
-        return self.jumps.at_stop(i, self.t0(p), stops, y, p, change if self._periods > 1 else None)
-
-
-def _while_settling(event: Event) -> Event:
-    """Settling has no stops, so only then does this event stand in for one."""
-    return replace(
-        event, condition=lambda t, y, p: jnp.where(p[PHASE] == SETTLING, event.condition(t, y, p), 1)
-    )
+        j = jnp.minimum(i, self._periods - 2)
+        return jnp.where(i == j, self._changed(j + 1, jnp.asarray(p[PERIODS])[j], p, y), y)
 
 
 def settles(periods: list[Period]) -> bool:

@@ -172,7 +172,7 @@ class _Readout:
     def _noise(self, formula: ex.Node, is_laplace: bool, base: float | None) -> Noise:
         def of_state(predicted: Any, p: Values, t: Any, y: Any) -> Any:
             filled = self._filled(p, ex.leaves([formula], "parameter"))
-            return evaluate([formula], filled, {"predicted": [predicted], "t": [t, t], "y": y})[0]
+            return evaluate([formula], filled, {"predicted": [predicted], "t": [t], "y": y})[0]
 
         def of_prediction(predicted: Any, p: Values) -> Any:
             return of_state(predicted, p, None, None)
@@ -202,4 +202,4 @@ class _Readout:
 
     def observe(self, t: Any, y: Array, p: Values) -> dict[str, Array]:
         filled = self._filled(p, ex.leaves(self._formulas.roots, "parameter"))
-        return dict(zip(self._names, jnp.unstack(self._formulas.at(filled, t=[t, t], y=y)), strict=True))
+        return dict(zip(self._names, jnp.unstack(self._formulas.at(filled, t=[t], y=y)), strict=True))

@@ -35,11 +35,13 @@ def _unknowns(model: Description) -> list[str]:
     free = [name for name in model.declared if name not in governed]
     definitions = {symbol(key): value for key, value in (model.assignment_rules | model.reactions).items()}
     expand = ex.Resolver(definitions.get)
-    # A quantity that a rule names itself goes before one that it reaches through other rules.
+    # A quantity that a rule names itself goes before one that it reaches through other rules. SBML gives an
+    # initial assignment to neither, so one that has it comes last.
     costs = np.zeros((len(model.algebraic_rules), len(free)))
     for row, rule in zip(costs, model.algebraic_rules, strict=True):
         row[np.isin(free, ex.leaves([expand(rule)], "symbol"))] = 2
         row[np.isin(free, ex.leaves([rule], "symbol"))] = 1
+    costs[:, np.isin(free, list(model.initial_assignments))] *= 2 * len(costs) + 1
     try:
         rules, unknowns = min_weight_full_bipartite_matching(scipy.sparse.csr_array(costs))
     except ValueError:

@@ -6,9 +6,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxtaylor.formats.formulas import expressions as ex
-from jaxtaylor.formats.formulas.expressions import ONE, ZERO, Node, apply, number, symbol
+from jaxtaylor.formats.formulas.expressions import NAN, ONE, TIME, ZERO, Node, apply, number, symbol
 from jaxtaylor.formats.formulas.mathml import MathReader
 from jaxtaylor.formats.text import FormatError, quoted, suggestion
+
+# The executions of one event that may wait at a time. Each takes entries of the state, and so time.
+MAX_PENDING = 16
 
 
 class Species(NamedTuple):
@@ -23,13 +26,16 @@ class EventRule(NamedTuple):
     true_at_first: bool  # the trigger's value just before the start
     persistent: bool
     values_from_trigger_time: bool
+    delay: Node | None
     priority: Node | None
     assignments: dict[str, Node]
+    capacity: int  # how many of its executions may wait for their delays
 
 
 @dataclass
 class Description:
     path: Path
+    max_pending: int = MAX_PENDING
     # Each quantity's value as declared, as formulas read it; None if the file gives none.
     declared: dict[str, Node | None] = field(default_factory=dict)
     species: dict[str, Species] = field(default_factory=dict)
@@ -42,20 +48,27 @@ class Description:
     rate_rules: dict[str, Node] = field(default_factory=dict)
     algebraic_rules: list[Node] = field(default_factory=list)
     events: list[EventRule] = field(default_factory=list)
+    constraints: list[Node] = field(default_factory=list)
+    fast: list[str] = field(default_factory=list)
     constant: set[str] = field(default_factory=set)
+
+    @property
+    def queue_size(self) -> int:
+        """For each execution that may wait: whether it does, its time, and the values that it keeps."""
+        return sum(x.capacity * (2 + len(x.assignments) * x.values_from_trigger_time) for x in self.events)
 
     def __contains__(self, name: object) -> bool:
         return name in self.declared or name in self.reactions
 
 
-def describe(document: Any, path: Path) -> Description:
-    return _Reader(document.getModel(), path).description
+def describe(document: Any, path: Path, max_pending: int = MAX_PENDING) -> Description:
+    return _Reader(document.getModel(), Description(path, max_pending)).description
 
 
 class _Reader:
-    def __init__(self, model: Any, path: Path) -> None:
+    def __init__(self, model: Any, description: Description) -> None:
         self._model, self._math = model, MathReader(model)
-        self.description = Description(path)
+        self.description = description
         self._formulas: list[tuple[Any, Node]] = []
         self._read_quantities()
         for reaction in model.getListOfReactions():
@@ -63,9 +76,8 @@ class _Reader:
         self._read_rules()
         for event in model.getListOfEvents():
             self._read_event(event)
+        description.constraints = list(filter(None, map(self._formula, model.getListOfConstraints())))
         self._check_symbols()
-        if any(constraint.isSetMath() for constraint in model.getListOfConstraints()):
-            self._warn("the model's constraints are not checked during a solve.")
 
     def _error(self, element: Any, cause: str) -> FormatError:
         name = f" {quoted(element.getId())}" if element.getId() else ""
@@ -126,7 +138,7 @@ class _Reader:
     def _read_reaction(self, reaction: Any) -> None:
         found, name, law = self.description, reaction.getId(), reaction.getKineticLaw()
         if reaction.isSetFast() and reaction.getFast():
-            raise self._error(reaction, "fast reactions are not supported.")
+            found.fast.append(name)
         if name in found:
             raise self._error(reaction, "this id is used twice.")
         local = {}
@@ -134,9 +146,7 @@ class _Reader:
             value = number(x.getValue()) if x.isSetValue() else None
             local[symbol(x.getId())] = symbol(self._declare(x, value, True, f"{name}.{x.getId()}"))
         rate = self._formula(law, local)
-        if rate is None:
-            self._warn(f"the reaction {quoted(name)} has no kinetic law, so its rate is taken as zero.")
-        found.reactions[name] = rate or ZERO
+        found.reactions[name] = rate or NAN
         for sign, references in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
             for reference in references:
                 species = self._model.getSpecies(reference.getSpecies())
@@ -149,6 +159,8 @@ class _Reader:
                     continue
                 if species.getConstant():
                     raise self._error(reaction, f"it changes {quoted(species.getId())}, which is constant.")
+                if rate is None:
+                    raise self._error(reaction, "it has no kinetic law, so its rate is undefined.")
                 found.changes.setdefault(species.getId(), []).append((name, stoichiometry))
 
     def _stoichiometry(self, reference: Any) -> Node:
@@ -197,8 +209,10 @@ class _Reader:
         trigger = event.getTrigger()
         if (condition := self._formula(trigger)) is None:
             return
-        if event.isSetDelay() and event.getDelay().isSetMath():
-            raise self._error(event, "an event with a delay is not supported.")
+        delay = self._formula(event.getDelay())
+        if delay and delay.op == "number" and not delay.value >= 0:
+            raise self._error(event, f"its delay is {delay.value:g}, and must not be negative.")
+        delay = None if delay is ZERO else delay
         assignments: dict[str, Node] = {}
         for x in event.getListOfEventAssignments():
             if (formula := self._formula(x)) is not None:
@@ -212,11 +226,18 @@ class _Reader:
             true_at_first=old or trigger.getInitialValue(),
             persistent=old or trigger.getPersistent(),
             values_from_trigger_time=event.getUseValuesFromTriggerTime(),
+            delay=delay,
             priority=self._formula(event.getPriority()),
             assignments=assignments,
+            capacity=0 if not delay else 1 if self._turns_once(condition) else self.description.max_pending,
         )
         if assignments:
             self.description.events.append(rule)
+
+    def _turns_once(self, trigger: Node) -> bool:
+        line = ex.as_line(ex.subtract(*trigger.args), TIME) if trigger.op in ("gt", "ge") else None
+        is_fixed = set(ex.leaves([trigger], "symbol")) <= self.description.constant
+        return line is not None and is_fixed
 
     def _check_symbols(self) -> None:
         found = self.description

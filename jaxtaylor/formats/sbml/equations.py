@@ -1,7 +1,7 @@
 """The meaning of an SBML model: its state, where that starts, how it changes, and what follows from it.
 
 A species is held as formulas read it, except that a concentration in a compartment of changing size is
-held as an amount, unless a rule governs it.
+held as an amount, unless a rule governs it. So is one that a fast reaction changes.
 """
 
 import warnings
@@ -9,16 +9,20 @@ from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxtaylor.calls.solve import solve
 from jaxtaylor.formats.formulas import expressions as ex
-from jaxtaylor.formats.formulas.expressions import CLOCK, ONE, TIME, ZERO, Node, apply, entry, symbol
+from jaxtaylor.formats.formulas.expressions import ONE, TIME, ZERO, Node, apply, entry, symbol
 from jaxtaylor.formats.formulas.operations import COMPARISONS
 from jaxtaylor.formats.formulas.programs import Program, Values, is_long, multiply, stacked
 from jaxtaylor.formats.sbml.algebraic import solve_algebraic_rules
 from jaxtaylor.formats.sbml.description import Description
+from jaxtaylor.formats.sbml.fast import FastReactions
 from jaxtaylor.formats.text import FormatError, quoted
 
 
@@ -46,14 +50,16 @@ class Equations:
     ) -> None:
         model, self._residuals = solve_algebraic_rules(model)
         self.model, self._given, self._start, self._later = model, given, start, later or {}
-        self._free = free
+        self._free, self.fast = free, FastReactions(model)
+        for name in self.fast.constants & {*given, *jumping}:
+            raise FormatError(f"{model.path}: {quoted(name)} cannot be set: it is part of a fast reaction.")
         assigned = {*jumping, *(name for event in model.events for name in event.assignments)}
         moving = {*model.changes, *model.rate_rules, *self._residuals}
         self.states = [name for name in model.declared if name in moving or name in assigned]
         self.places = {name: i for i, name in enumerate(self.states)}
         self.flowing = {self.places[name] for name in moving}
         self.initial = ex.Resolver(self._define_initial, ex.guard_branches)
-        self.current = ex.Resolver(self._define_current, lambda node: ex.guard_branches(_on_the_clock(node)))
+        self.current = ex.Resolver(self._define_current, ex.guard_branches)
         self._known: dict[Node, Node] = {}
 
     # What each symbol stands for
@@ -101,7 +107,7 @@ class Equations:
         species = self.model.species.get(name)
         if species is None or species.is_amount or name in self.model.rate_rules or name in self._residuals:
             return False
-        return self._changes(species.size)
+        return name in self.fast.totals or self._changes(species.size)
 
     def _changes(self, size: Node) -> bool:
         if size not in self._known:
@@ -120,12 +126,12 @@ class Equations:
 
     def _rate_of(self, target: Node) -> Node:
         model, name = self.model, target.value
-        if target.op != "symbol" or self._rule(target) or name in self._residuals:
+        if target.op != "symbol" or self._rule(target) or name in {*self._residuals, *self.fast.totals}:
             if target.op == "symbol" and not self._changes(target):
                 return ZERO
             raise FormatError(
-                f"{model.path}: rateOf is not supported for a formula, nor for what an assignment rule or "
-                "an algebraic rule sets."
+                f"{model.path}: rateOf is not supported for a formula, nor for what an assignment rule, "
+                "an algebraic rule or a fast reaction sets."
             )
         if name in model.rate_rules or name not in model.species:
             return model.rate_rules.get(name, ZERO)
@@ -146,14 +152,30 @@ class Equations:
         """What the state holds for a quantity that has this value."""
         return apply("mul", value, self.model.species[name].size) if self.is_held_as_amount(name) else value
 
+    def after_assigning(self, assigned: dict[str, Node]) -> dict[int, Node]:
+        """The entries that an event changes. A new size of a compartment keeps the amounts in it."""
+        new = {self.places[name]: self.current(self.held(name, x)) for name, x in assigned.items()}
+        moved = {entry("y", place): value for place, value in new.items()}
+        for name, species in self.model.species.items():
+            if name in self.model.rate_rules and not species.is_amount:
+                size, place = self.current(species.size), self.places[name]
+                if (new_size := ex.substitute(size, moved)) is not size:
+                    new[place] = apply("div", apply("mul", new.get(place, entry("y", place)), size), new_size)
+        return new
+
     # The initial value problem
+
+    @property
+    def size(self) -> int:
+        """Of the state. A model in which nothing changes still needs something to solve."""
+        return max(len(self.states) + self.model.queue_size, 1)
 
     @cached_property
     def _initial_state(self) -> list[Node]:
         if self._residuals:
             self._refuse_unsolved_start()
-        # A model in which nothing changes still needs something to solve.
-        return [self.initial(self.held(name, symbol(name))) for name in self.states] or [ZERO]
+        values = [self.initial(self.held(name, symbol(name))) for name in self.states]
+        return values + [ZERO] * (self.size - len(values))
 
     def _refuse_unsolved_start(self) -> None:
         """The solver finds the unknowns of a DAE only after the other initial values are fixed."""
@@ -163,43 +185,83 @@ class Equations:
         ]
         expand = ex.Resolver(self._rule)
         read = ex.leaves(map(expand, [*model.initial_assignments.values(), *sizes]), "symbol")
-        if model.events or self._residuals.keys() & set(read):
+        if self._residuals.keys() & set(read):
             raise FormatError(
-                f"{model.path}: a nonlinear algebraic rule is not supported together with events, nor where "
-                "an initial assignment or the size of a compartment depends on it."
+                f"{model.path}: a nonlinear algebraic rule is not supported where an initial assignment "
+                "or the size of a compartment depends on it."
             )
 
     def y0(self, p: Values) -> Array:
         return stacked(self._initial_state, p)
 
-    @property
+    @cached_property
     def mass(self) -> np.ndarray | None:
+        """A diagonal, or a matrix if there are fast reactions."""
+        if not self._residuals and not self.fast.totals:
+            return None
+        diagonal = np.ones(self.size)
+        diagonal[[self.places[name] for name in [*self._residuals, *self.fast.totals]]] = 0
+        if not self.fast.totals:
+            return diagonal
+        matrix = np.diag(diagonal)
+        for name, total in self.fast.totals.items():
+            matrix[self.places[name], [self.places[other] for other in total]] = list(total.values())
+        return matrix
+
+    def consistent(self, t: ArrayLike, y: Array, p: Values) -> Array:
+        """The state with its algebraic equations solved, as a solve does where it starts."""
+        if self.mass is None:
+            return y
+        ts, coefficients = jnp.reshape(t, 1), self.slopes.coefficients(p)
+        sol = solve(lambda t, y, c: self.slopes(c, t, y), y, ts, coefficients, mass=self.mass, dtype=y.dtype)
+        return sol.ys[0]
+
+    def _terms(self, name: str, fast: bool = False) -> list[tuple[Node, float]]:
+        """What the slow reactions, or the fast ones, add to the amount of a species."""
+        terms = []
+        for reaction, count in self.model.changes.get(name, []):
+            if (reaction in self.model.fast) == fast:
+                rate, count = self.current(symbol(reaction)), self.current(count)
+                terms.append((rate, count.value) if count.op == "number" else (apply("mul", count, rate), 1))
+        return terms
+
+    def _row(self, name: str) -> tuple[list[tuple[Node, float]], Node]:
+        """The terms of an entry of f, and a factor on them all."""
+        if formula := self._residuals.get(name) or self.model.rate_rules.get(name):
+            return [(self.current(formula), 1.0)], ONE
+        if name not in self.model.changes:
+            return [], ONE
+        if total := self.fast.totals.get(name):
+            return [
+                (apply("mul", self.current(self.model.species[other].conversion), rate), weight * count)
+                for other, weight in total.items()
+                for rate, count in self._terms(other)
+            ], ONE
+        size, is_amount, conversion = self.model.species[name]
+        scale = self.current(
+            apply("div", conversion, ONE if is_amount or self.is_held_as_amount(name) else size)
+        )
+        terms = self._terms(name, fast=name in self.fast.totals)
         return (
-            np.array([float(name not in self._residuals) for name in self.states])
-            if self._residuals
-            else None
+            ([(apply("mul", scale, x), count) for x, count in terms], ONE) if scale.varies else (terms, scale)
         )
 
     @cached_property
     def slopes(self) -> "Slopes":
-        rows: list[list[tuple[Node, float]]] = []
-        scales = []
-        for name in self.states:
-            formula = self._residuals.get(name) or self.model.rate_rules.get(name)
-            row, scale = [(self.current(formula), 1.0)] if formula else [], ONE
-            for reaction, count in self.model.changes.get(name, []):
-                rate, count = self.current(symbol(reaction)), self.current(count)
-                row.append((rate, count.value) if count.op == "number" else (apply("mul", count, rate), 1.0))
-            if name in self.model.changes:
-                size, is_amount, conversion = self.model.species[name]
-                scale = self.current(
-                    apply("div", conversion, ONE if is_amount or self._changes(size) else size)
-                )
-            if scale.varies:
-                row, scale = [(apply("mul", scale, rate), count) for rate, count in row], ONE
-            rows.append(row)
-            scales.append(scale)
-        return Slopes(rows or [[]], scales or [ONE], self._free)
+        rows = [*map(self._row, self.states), *[([], ONE)] * (self.size - len(self.states))]
+        return Slopes([terms for terms, _ in rows], [scale for _, scale in rows], self._free)
+
+    @cached_property
+    def switch_times(self) -> list[Node]:
+        """The fixed times at which f switches. As stops they spare the search, and fixed steps need them."""
+        tests = (node for node in ex.in_order(self.slopes.rates) if node.op in COMPARISONS and node.varies)
+        lines = filter(None, (ex.as_line(ex.subtract(*test.args), TIME) for test in tests))
+        times = (
+            apply("div", offset, apply("neg", slope))
+            for slope, offset in lines
+            if slope.op == "number" and abs(slope.value) > 0 and not offset.varies
+        )
+        return list(dict.fromkeys(times))
 
     def check(self) -> None:
         """Raise now what would otherwise surface in the first solve."""
@@ -233,7 +295,7 @@ class Slopes:
         return [stacked(self._scales, p), *self._program.coefficients(p)]
 
     def __call__(self, coefficients: list[Any], t: Any, y: Array) -> Array:
-        vectors = {"t": [t, t], "y": y}
+        vectors = {"t": [t], "y": y}
         if self._stoichiometry is None:
             return self._program(coefficients, vectors)
         return coefficients[0] * multiply(self._stoichiometry, self._program(coefficients[1:], vectors))
@@ -241,19 +303,3 @@ class Slopes:
 
 def _times(count: float, rate: Node) -> Node:
     return apply("neg", rate) if count == -1 else apply("mul", ex.number(count), rate)
-
-
-def _on_the_clock(node: Node) -> Node:
-    """A comparison that changes at one known time, as one of the clock with that time."""
-    if node.op not in COMPARISONS or not node.varies:
-        return node
-    line = ex.as_line(ex.subtract(*node.args), TIME)
-    if line is None or line[0].op != "number" or not abs(line[0].value) > 0 or line[1].varies:
-        return node
-    slope, offset = line
-    time = (
-        apply("div", apply("neg", offset), slope)
-        if slope.value > 0
-        else apply("div", offset, apply("neg", slope))
-    )
-    return apply(node.op, CLOCK, time) if slope.value > 0 else apply(node.op, time, CLOCK)

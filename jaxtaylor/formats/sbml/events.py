@@ -1,281 +1,306 @@
-"""SBML's events, carried out by the solver's stops and events.
+"""SBML's events as one queue, by section 4.12 of level 3 version 2.
 
-A trigger is a logical formula over comparisons. One with a fixed time changes at a stop, and any other
-at a zero that the solver locates. There the triggers before and after are compared, so no memory of them
-has to travel in the state.
+The solver calls it whenever a mode of a trigger changes or a delay runs out. It then executes what is due,
+one event at a time, and looks at all triggers again after each.
 """
 
 from collections.abc import Callable
 from functools import partial
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from math import isqrt
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtaylor.formats.formulas import expressions as ex
-from jaxtaylor.formats.formulas.expressions import CLOCK, TIME, ZERO, Node, apply, entry
-from jaxtaylor.formats.formulas.operations import COMPARISONS, CONNECTIVES
-from jaxtaylor.formats.formulas.programs import Program, Values, evaluate, stacked
+from jaxtaylor.formats.formulas.expressions import TIME, ZERO, Node, apply, entry
+from jaxtaylor.formats.formulas.programs import Program, Values
 from jaxtaylor.formats.sbml.equations import Equations
-from jaxtaylor.formats.text import FormatError
-from jaxtaylor.model.tracing import Event
+from jaxtaylor.formats.sbml.triggers import EQUAL, Gaps, Triggers
+from jaxtaylor.model.tracing import Automaton
+from jaxtaylor.status import RUNNING, Status
 
 # Events that trigger each other in a circle may execute this many times at one instant.
-MAX_CASCADE = 200
+MAX_CASCADE = 2500
+# A longer loop than this runs in two levels, so that a short cascade skips most of it at once.
+FLAT_LOOP = 64
+# An event that comes back this many times, each within the root of epsilon of the time, never ends.
+ENDLESS_REPEATS = 3
 
-# A strict comparison turns true this many ulps past equality, so also when it starts there.
-STRICT_ULPS = 4
-# Past zero that is these powers of epsilon. Any closer, and the solver's next step would vanish.
-LEAST_GAP_EXPONENT, LEAST_TIME_EXPONENT = 2, 1.5
+
+class _Memory(NamedTuple):
+    """What the solver holds besides the modes of the triggers."""
+
+    origin: Array  # the size of the time at the start
+    executions: Array
+    last_event: Array
+    last_time: Array
+    repeats: Array
 
 
-class Jumps:
-    """The stops and events of a model.
+class _Queue(NamedTuple):
+    """Places for C executions of each of E events, which have A assignments in all."""
 
-    Attributes:
-        events: The solver's events that are needed besides the stops.
-        clock_events: Events that stand in for the stops, in a solve that has none.
-    """
+    is_used: Array  # (E, C)
+    times: Array  # (E, C)
+    values: Array  # (A, C), from the time of the trigger
+
+
+class _Instant(NamedTuple):
+    y: Array
+    modes: Array
+    gaps: Gaps
+    truths: Array  # (E,), of the triggers
+    queue: _Queue
+    memory: _Memory
+    status: Array
+    goes_on: Array
+
+
+class Events:
+    """The events and constraints of a model. Delayed executions wait in the last entries of the state."""
 
     def __init__(self, equations: Equations) -> None:
-        self._equations, self._rules = equations, list(equations.model.events)
-        self._order_by_priority()
-        triggers = [equations.current(rule.trigger) for rule in self._rules]
-        wanted = _comparisons(triggers)
-        self._atoms = list(wanted)
-        truths = {atom: entry("truth", k) for k, atom in enumerate(self._atoms)}
-        self._truths = Program([_as_comparison(atom) for atom in self._atoms])
-        self._triggers = Program([ex.substitute(trigger, truths) for trigger in triggers])
-        self._plan_assignments()
-        self._plan_cascade([set(ex.leaves([ex.substitute(x, truths)], "entry")) for x in triggers])
+        self._equations, self._rules = equations, equations.model.events
+        rules, current = self._rules, equations.current
+        conditions = [current(rule.trigger) for rule in rules]
+        self._is_delayed = np.array([rule.delay is not None for rule in rules], bool)
+        # The first mode wakes the queue when a delay runs out.
+        alarm = [apply("ge", TIME, entry("due", 0))] * int(self._is_delayed.any())
+        constraints = list(map(current, equations.model.constraints))
+        self._triggers = triggers = Triggers([*alarm, *conditions, *constraints], equations.flowing)
+        # Numerical error alone must not violate a constraint such as x >= 0.
+        exact = triggers.modes_of(triggers.formulas[: len(alarm) + len(rules)])
+        self.is_exact = (*(i in exact for i in range(len(triggers))), *[True] * len(_Memory._fields))
 
-        self._switches = [time for time, _, _ in _clock_tests(equations.slopes.rates)]
-        tests = _clock_tests(self._atoms)
-        self._at = [time for time, at, _ in tests if at]
-        self._after = [time for time, _, after in tests if after]
-        self.events: list[Event] = []
-        self.clock_events: list[Event] = []
-        flowing = {TIME.value, *(("y", i) for i in equations.flowing)}
-        for k, atom in enumerate(self._atoms):
-            read = set(ex.leaves([atom], "entry"))
-            if read & flowing or CLOCK.value in read:
-                events = [event for rises in sorted(wanted[atom]) for event in self._watch(k, rises)]
-                (self.events if read & flowing else self.clock_events).extend(events)
+        self._owners = np.array([e for e, rule in enumerate(rules) for _ in rule.assignments], int)
+        others = [
+            *(rule.delay or ZERO for rule in rules),
+            *(rule.priority or ex.number(-np.inf) for rule in rules),
+            *(formula for rule in rules for formula in rule.assignments.values()),
+        ]
+        self._formulas = Program(
+            [*(triggers.agreeing(current(x)) for x in others), *triggers.formulas[len(alarm) :]]
+        )
+        self._remembers = np.array([rule.values_from_trigger_time for rule in rules], bool)[self._owners]
+        ranked = [rule.priority for rule in rules if rule.priority]
+        self._may_tie = len(ranked) > max(1, len({x for x in ranked if x.op == "number"}))
+        self._plan_assignments()
+        self._plan_queue([{i for name, i in ex.leaves([x], "entry") if name == "y"} for x in conditions])
 
     # Planning
 
-    def _order_by_priority(self) -> None:
-        ranked = [rule.priority for rule in self._rules if rule.priority]
-        self._ranked = len(ranked) > 1
-        if self._ranked:
-            if any(x.op != "number" for x in ranked) or len(set(ranked)) < len(ranked):
-                self._refuse_priorities()
-            self._rules.sort(key=lambda rule: -rule.priority.value if rule.priority else np.inf)
-
-    def _refuse_priorities(self) -> None:
-        raise FormatError(
-            f"{self._equations.model.path}: an event priority is supported only if all priorities are "
-            "distinct numbers, and no event changes what another's trigger reads."
-        )
-
     def _plan_assignments(self) -> None:
-        """The values that events assign, and the entries of the state that follow from those."""
-        equations, size = self._equations, max(len(self._equations.states), 1)
-        values: list[Node] = []
-        results: list[Node] = []
-        owners: list[int] = []
-        self._sources = np.tile(np.arange(size), (len(self._rules), 1))
+        """The entries of the state that each event sets, in terms of the vector `value` that it assigns."""
+        results: dict[tuple[int, int], Node] = {}
         for e, rule in enumerate(self._rules):
-            assigned = {name: entry("value", len(values) + i) for i, name in enumerate(rule.assignments)}
-            values += map(equations.current, rule.assignments.values())
-            owners += [e] * len(assigned)
-            for place, result in self._after_assigning(assigned).items():
-                self._sources[e, place] = size + len(results)
-                results.append(result)
-        self._values, self._results, self._owners = Program(values), Program(results), np.array(owners, int)
+            first = int((self._owners < e).sum())
+            assigned = {name: entry("value", first + i) for i, name in enumerate(rule.assignments)}
+            results |= {(e, place): x for place, x in self._equations.after_assigning(assigned).items()}
+        self._results = Program(list(results.values()))
+        self._setters, self._targets = np.array(list(results), int).reshape(-1, 2).T
 
-    def _after_assigning(self, assigned: dict[str, Node]) -> dict[int, Node]:
-        """A change in the size of a compartment keeps the amounts in it, also those just assigned."""
-        equations, model = self._equations, self._equations.model
-        new = {
-            equations.places[name]: equations.current(equations.held(name, x)) for name, x in assigned.items()
-        }
-        moved = {entry("y", place): value for place, value in new.items()}
-        for name, species in model.species.items():
-            if name in model.rate_rules and not species.is_amount:
-                size, place = equations.current(species.size), equations.places[name]
-                if (new_size := ex.substitute(size, moved)) is not size:
-                    new[place] = apply("div", apply("mul", new.get(place, entry("y", place)), size), new_size)
-        return new
-
-    def _plan_cascade(self, reads: list[set[Any]]) -> None:
-        """Which comparisons each event disturbs, and how many executions one instant can hold."""
-        changed = self._sources >= self._sources.shape[1]
-        places = [[i for name, i in ex.leaves([atom], "entry") if name == "y"] for atom in self._atoms]
-        self._disturbs = np.array([[row[read].any() for read in places] for row in changed], bool)
+    def _plan_queue(self, reads: list[set[int]]) -> None:
+        """How many executions one instant can hold, and which places of the queue the state holds."""
+        rules, size = self._rules, len(self._equations.states)
+        algebraic = set(range(size)) if self._equations.mass is not None else set()
+        writes = [set(self._targets[self._setters == e].tolist()) | algebraic for e in range(len(rules))]
         causes = {
-            e: {
-                other
-                for other, row in enumerate(self._disturbs)
-                if other != e and any(row[k] for _, k in read)
-            }
+            e: {i for i, own in enumerate(writes) if own & read and (i != e or self._is_delayed[e])}
             for e, read in enumerate(reads)
         }
-        if self._ranked and any(causes.values()):
-            self._refuse_priorities()
         runs: dict[int, int] = {}
         try:
             for e in TopologicalSorter(causes).static_order():
-                runs[e] = 1 + sum(runs[cause] for cause in causes[e])
-            self._executions = min(sum(runs.values()), MAX_CASCADE + len(reads))
+                runs[e] = 1 + rules[e].capacity + sum(runs[cause] for cause in causes[e])
         except CycleError:
-            self._executions = MAX_CASCADE + len(reads)
+            runs = {0: MAX_CASCADE}
+        self._rounds = 1 + min(sum(runs.values()), MAX_CASCADE) + len(rules) * (len(runs) < len(rules))
+        width = min(max(runs.values(), default=1), self._equations.model.max_pending)
+        self._is_kept = np.arange(width) < np.array([rule.capacity for rule in rules], int)[:, None]
+        values = self._is_kept[self._owners] & self._remembers[:, None]
+        self._in_state = np.concatenate([self._is_kept, self._is_kept, values])
 
-    def _watch(self, k: int, rises: bool) -> list[Event]:
-        """The solver's events for comparison k turning true, or false."""
-        test = _as_comparison(self._atoms[k])
-        # Pairs of a direction, and of the side of equality on which the change happens.
-        crossings = {
-            "gt": [(1, 1)] if rises else [(-1, 0)],
-            "ge": [(1, 0)] if rises else [(-1, -1)],
-            "eq": [(0, 0)] if rises else [(1, 1), (-1, -1)],
-        }[test.op]
+    # The queue in the state
 
-        def gap(side: int, t: Array, y: Array, p: Values) -> Array:
-            left, right = evaluate(test.args, p, {"t": [t, t], "y": y})
-            epsilon = float(jnp.finfo(y.dtype).eps)
-            margin = STRICT_ULPS * epsilon * (abs(left) + abs(right)) + epsilon**LEAST_GAP_EXPONENT
-            return left - right - side * margin if side else left - right
+    def _load(self, y: Array) -> _Queue:
+        places, size = self._in_state, len(self._equations.states)
+        table = jnp.where(places, y[size - 1 + places.cumsum().reshape(places.shape)], 0)
+        is_used, times, values = jnp.split(table, [len(self._rules), 2 * len(self._rules)])
+        return _Queue(is_used > 0.5, times, values)
 
-        def act(t: Array, y: Array, p: Values) -> Array:
-            truths, own = self._test(t, t, y, p), np.arange(len(self._atoms)) == k
-            before = self._triggered(jnp.where(own, not rises, truths), p)
-            return self._cascade(t, y, p, before, jnp.where(own, rises, truths))
+    def _store(self, y: Array, queue: _Queue) -> Array:
+        if not self._in_state.any():
+            return y
+        is_used = jnp.concatenate([queue.is_used, queue.is_used, queue.is_used[self._owners]])
+        table = jnp.where(is_used, jnp.concatenate(queue, dtype=y.dtype), 0)
+        return jnp.concatenate(
+            [y[: len(self._equations.states)], table.ravel()[np.flatnonzero(self._in_state)]]
+        )
 
-        return [Event(partial(gap, side), direction, act) for direction, side in crossings]
+    def _vectors(self, t: ArrayLike, y: Array, memory: _Memory) -> dict[str, object]:
+        vectors = {"t": [t], "y": y, "origin": [memory.origin]}
+        if self._is_delayed.any():
+            queue = self._load(y)
+            times = jnp.where(queue.is_used, queue.times, jnp.inf).ravel()
+            vectors["due"] = [jnp.where(np.arange(len(times)) == jnp.argmin(times), times, 0).sum()]
+        return vectors
 
     # Running
 
-    def _test(self, t: Any, clock: Any, y: Array, p: Values) -> Array:
-        return self._truths.at(p, t=[t, clock], y=y) != 0
+    def indicators(self, t: Array, y: Array, p: Values, held: Array) -> Array:
+        modes, memory = self._unpack(held)
+        found = self._triggers.indicators(p, modes, self._vectors(t, y, memory))
+        never = np.repeat([[np.inf], [np.inf], [0]], len(memory), 1)
+        return jnp.concatenate([found, never], 1, dtype=y.dtype)
 
-    def _triggered(self, truths: Array, p: Values) -> Array:
-        return self._triggers.at(p, truth=truths) != 0
+    def _unpack(self, held: Array) -> tuple[Array, _Memory]:
+        return held[: len(self._triggers)], _Memory(*held[len(self._triggers) :])
 
-    def _cascade(self, t: Any, y: Array, p: Values, before: Any, truths: Array) -> Array:
-        """Execute the events whose triggers have turned true, one at a time, and those that they trigger."""
-        persistent = np.array([rule.persistent for rule in self._rules])
-        remembers = np.array([rule.values_from_trigger_time for rule in self._rules])[self._owners]
+    def _read(self, t: ArrayLike, y: Array, p: Values, modes: Array) -> list[Array]:
+        """Delays, priorities, the values to assign, the triggers and the constraints."""
+        count = len(self._rules)
+        found = self._formulas.at(p, t=[t], y=y, mode=modes).astype(y.dtype)
+        return jnp.split(found, np.cumsum([count, count, len(self._owners), count]))
 
-        def execute(carry: Any, _: None) -> tuple[Any, None]:
-            y, truths, before, pending, kept = carry
-            now = self._triggered(truths, p)
-            fresh = now & ~before
-            pending = (pending | fresh) & (now | persistent)
-            kept = jnp.where(fresh[self._owners] | ~remembers, self._values.at(p, t=[t, t], y=y), kept)
-            chosen = pending & (jnp.arange(len(pending)) == jnp.argmax(pending))
-            results = self._results.at(p, t=[t, t], y=y, value=kept).astype(y.dtype)
-            for e, sources in enumerate(self._sources):
-                y = jnp.where(chosen[e], _overwritten(y, results, sources), y)
-            disturbed = (chosen[:, None] & self._disturbs).any(0)
-            return (
-                y,
-                jnp.where(disturbed, self._test(t, t, y, p), truths),
-                now,
-                pending & ~chosen,
-                kept,
-            ), None
+    def _next(self, t: ArrayLike, now: Array, p: Values, keeps: ArrayLike, last: _Instant) -> _Instant:
+        """Queue what has been triggered, and execute one event if any is due.
 
-        carry = (
-            y,
-            truths,
-            jnp.asarray(before),
-            jnp.zeros(len(self._rules), bool),
-            jnp.zeros(len(self._owners)),
+        Where `keeps` is false the triggers are only read. `now` is the instant that the solver's t stands for.
+        """
+        y, memory = self._equations.consistent(t, last.y, p), last.memory
+        modes, gaps = self._triggers.settled(p, last.modes, last.gaps, self._vectors(t, y, memory))
+        delays, priorities, values, truths, constraints = self._read(now, y, p, modes)
+        status = jnp.where((constraints != 0).all(), last.status, int(Status.CONSTRAINT_VIOLATED))
+        if not self._rules:
+            return last._replace(modes=modes, status=status, goes_on=jnp.bool_(False))
+
+        truths = truths != 0
+        is_new = truths & ~last.truths & keeps & (delays != jnp.inf)
+        is_used = last.queue.is_used & (truths | np.array([x.persistent for x in self._rules]))[:, None]
+        enters = is_new[:, None] & _first(~is_used)
+        queue = _Queue(
+            is_used | enters,
+            jnp.where(enters, (now + delays)[:, None], last.queue.times),
+            jnp.where(enters[self._owners], values[:, None], last.queue.values),
         )
-        if self._executions == 1:
-            return execute(carry, None)[0][0]
-        y, truths, before, pending, _ = lax.scan(execute, carry, length=self._executions)[0]
-        now = self._triggered(truths, p)
-        endless = ((pending | (now & ~before)) & (now | persistent)).any()
-        return jnp.where(endless, jnp.nan, y)
+        status = jnp.where((is_new & is_used.all(1)).any(), int(Status.QUEUE_FULL), status)
+        status = jnp.where((is_new & ~(delays >= 0)).any(), int(Status.BAD_THRESHOLD), status)
 
-    def begin(self, t0: Any, y: Array, p: Values) -> Array:
+        chosen = self._choose(jnp.maximum(t, now), queue, priorities, memory)
+        event = chosen.any(1)
+        kept = jnp.where(chosen[self._owners], queue.values, 0).sum(1)
+        results = self._results.at(p, t=[now], y=y, value=jnp.where(self._remembers, kept, values))
+        sets = event[self._setters, None] & (self._targets[:, None] == np.arange(len(y)))
+        y = jnp.where(sets.any(0), jnp.where(sets, results[:, None], 0).sum(0), y).astype(y.dtype)
+        memory = memory._replace(
+            executions=memory.executions + event.any(),
+            last_event=jnp.where(event.any(), jnp.argmax(event), memory.last_event).astype(y.dtype),
+        )
+        queue = queue._replace(is_used=queue.is_used & ~chosen)
+        return _Instant(y, modes, gaps, truths, queue, memory, status, event.any() & (status == RUNNING))
+
+    def _choose(self, t: Array, queue: _Queue, priorities: Array, memory: _Memory) -> Array:
+        """(E, C): the one execution that is next, if any is due."""
+        slack = 2 * EQUAL * float(jnp.finfo(t.dtype).eps) * (abs(t) + memory.origin)
+        times = jnp.where(queue.is_used & (queue.times <= t + slack), queue.times, jnp.inf)
+        is_due, priorities = times.min(1) < jnp.inf, jnp.fmax(priorities, -jnp.inf)
+        leads = is_due & (priorities == jnp.where(is_due, priorities, -jnp.inf).max())
+        if self._may_tie:  # SBML wants each to have the same chance
+            key = jax.random.fold_in(jax.random.key(0), memory.executions.astype(jnp.int32))
+            lots = jnp.where(priorities > -jnp.inf, jax.random.uniform(key, leads.shape, t.dtype), 0)
+            leads &= lots == jnp.where(leads, lots, 0).max()
+        return _first(leads)[:, None] & _first(times == times.min(1, keepdims=True))
+
+    def _run(self, t: ArrayLike, now: Array, p: Values, keeps: ArrayLike, first: _Instant) -> _Instant:
+        def one(last: _Instant) -> _Instant:
+            return self._next(t, now, p, keeps, last)
+
+        if self._rounds <= FLAT_LOOP:
+            last = _repeat(one, self._rounds, first)
+        else:
+            side = isqrt(self._rounds) + 1
+            last = _repeat(jax.checkpoint(partial(_repeat, one, side), prevent_cse=False), side, first)
+        status = jnp.where((last.queue.is_used & ~self._is_kept).any(), int(Status.QUEUE_FULL), RUNNING)
+        status = jnp.where(last.goes_on, int(Status.ENDLESS_EVENTS), status)
+        status = jnp.where(last.status == RUNNING, status, last.status).astype(jnp.int32)
+        return last._replace(y=self._store(last.y, last.queue), status=status)
+
+    def _unknown(self, t: ArrayLike, y: Array, truths: ArrayLike) -> _Instant:
+        """An instant of which no mode is known yet."""
+        nan, zero = jnp.full(len(self._triggers), jnp.nan, y.dtype), jnp.zeros((), y.dtype)
+        memory = _Memory(lax.stop_gradient(zero + jnp.abs(t)), zero, zero - 1, zero, zero)
+        ongoing = jnp.int32(RUNNING), jnp.bool_(True)
+        return _Instant(y, nan, Gaps(nan, nan), jnp.asarray(truths), self._load(y), memory, *ongoing)
+
+    def react(self, t: Array, y: Array, p: Values, held: Array, flips: Array) -> tuple[Array, ...]:
+        """The action of the automaton. At the start it only reads the triggers: see `begin`."""
+        (modes, memory), has_begun = self._unpack(held), ~jnp.isnan(held[-1])
+        first = self._unknown(t, y, self._read(t, y, p, modes)[3] != 0)
+        memory = _Memory(*jnp.where(has_begun, jnp.stack(memory), jnp.stack(first.memory)))
+        modes, gaps, lead = self._triggers.flipped(p, modes, flips[: len(modes)], self._vectors(t, y, memory))
+        last = self._run(t, t - lead, p, has_begun, first._replace(modes=modes, gaps=gaps, memory=memory))
+
+        has_fired, wait = last.memory.executions > memory.executions, abs(t - memory.last_time)
+        is_soon = (last.memory.last_event == memory.last_event) & (
+            wait <= jnp.finfo(y.dtype).eps ** 0.5 * abs(t)
+        )
+        after = last.memory._replace(
+            last_time=jnp.where(has_fired, t, memory.last_time),
+            repeats=jnp.where(has_fired, is_soon * (memory.repeats + 1), memory.repeats),
+        )
+        status = jnp.where(after.repeats >= ENDLESS_REPEATS, jnp.int32(Status.ENDLESS_EVENTS), last.status)
+        is_alarm = (np.arange(len(modes)) == 0) & self._is_delayed.any()
+        held = jnp.concatenate([jnp.where(is_alarm, 0, last.modes), jnp.stack(after)], dtype=y.dtype)
+        return last.y, held, has_fired, status
+
+    def begin(self, t0: ArrayLike, y: Array, p: Values) -> Array:
         """The state after the events that fire at the very start."""
-        before = np.array([rule.true_at_first for rule in self._rules])
-        return y if before.all() else self._cascade(t0, y, p, before, self._test(t0, t0, y, p))
+        before = np.array([rule.true_at_first for rule in self._rules], bool)
+        return y if before.all() else self._after(t0, y, p, before)
 
-    def across(
-        self, t: Any, earlier: Any, y: Array, p: Values, change: Callable[[Array], Array] | None = None
-    ) -> Array:
-        """The state after the clock has moved on from `earlier` and a change was made, with their events."""
-        changed = y if change is None else change(y)
+    def across(self, t: ArrayLike, y: Array, changed: Array, p: Values) -> Array:
+        """A state that was changed outside a solve, after the events that this triggers."""
         if not self._rules:
             return changed
-        before = self._triggered(self._test(t, earlier, y, p), p)
-        return self._cascade(t, changed, p, before, self._test(t, t, changed, p))
+        first = self._unknown(t, y, False)
+        modes, _ = self._triggers.settled(p, first.modes, first.gaps, self._vectors(t, y, first.memory))
+        return self._after(t, changed, p, self._read(t, y, p, modes)[3] != 0)
 
-    @property
-    def has_stops(self) -> bool:
-        return bool(self._switches) or self.acts_at_stops
+    def _after(self, t: ArrayLike, y: Array, p: Values, before: ArrayLike) -> Array:
+        last = self._run(t, jnp.asarray(t, y.dtype), p, True, self._unknown(t, y, before))
+        is_sound = (last.status == RUNNING) | (last.status == int(Status.CONSTRAINT_VIOLATED))
+        return jnp.where(is_sound, last.y, jnp.nan)
 
-    @property
-    def acts_at_stops(self) -> bool:
-        return bool(self._at or self._after)
+    def for_solver(self, bind: "Callable[[Any], tuple[Events, Values]]") -> tuple[Automaton, ...]:
+        """The `events` of a solve, where `bind(args)` gives the events that hold for it, and p."""
+        if not self._rules and not self._equations.model.constraints:
+            return ()
 
-    def stops(self, p: Values) -> Array:
-        """The times at which a trigger or f switches."""
-        after = stacked(self._after, p)
-        epsilon = float(jnp.finfo(after.dtype).eps)
-        margin = jnp.where(jnp.isfinite(after), epsilon * abs(after) + epsilon**LEAST_TIME_EXPONENT, 0)
-        return jnp.concatenate([stacked(self._at, p), after + margin, stacked(self._switches, p)])
+        def condition(t: Array, y: Array, args: object, modes: Array) -> Array:
+            events, p = bind(args)
+            return events.indicators(t, y, p, modes)
 
-    def at_stop(self, i: Array, t0: Any, stops: Array, y: Array, p: Values, change: Any = None) -> Array:
-        """The state after `stops[i]`. Of several stops at one time the first does the work of all."""
-        t = stops[i]
-        earlier = jnp.where((stops < t) & (stops > t0), stops, t0).max()
-        is_due = (i == jnp.argmax(stops == t)) & (t > t0)
-        return jnp.where(is_due, self.across(t, earlier, y, p, change), y)
+        def action(t: Array, y: Array, args: object, modes: Array, flips: Array) -> tuple[Array, ...]:
+            events, p = bind(args)
+            return events.react(t, y, p, modes, flips)
 
-
-def _overwritten(y: Array, results: Array, sources: np.ndarray) -> Array:
-    for place in np.flatnonzero(sources >= len(y)):
-        y = jnp.where(np.arange(len(y)) == place, results[sources[place] - len(y)], y)
-    return y
+        return (Automaton(condition, action=action, is_exact=self.is_exact),)
 
 
-def _comparisons(triggers: list[Node]) -> dict[Node, set[bool]]:
-    """The parts that the triggers connect, each with the values to which it must change to fire one."""
-    wanted: dict[Node, set[bool]] = {trigger: {True} for trigger in triggers}
-    atoms = {}
-    for node in reversed(ex.in_order(triggers, _is_connective)):
-        if not _is_connective(node):
-            atoms[node] = wanted[node]
-            continue
-        passed = {True, False} if node.op == "xor" else {x != (node.op == "not") for x in wanted[node]}
-        for arg in node.args:
-            wanted[arg] = wanted.get(arg, set()) | passed
-    return atoms
+def _first(flags: Array) -> Array:
+    """Only the first of those that are true, along the last axis."""
+    return flags & (np.arange(flags.shape[-1]) == jnp.argmax(flags, -1, keepdims=True))
 
 
-def _is_connective(node: Node) -> bool:
-    return node.op in CONNECTIVES or node.op == "not"
+def _repeat(function: Callable[[_Instant], _Instant], count: int, first: _Instant) -> _Instant:
+    """A while loop with a bound, so that it can be differentiated in reverse."""
 
+    def step(last: _Instant, _: None) -> tuple[_Instant, None]:
+        return lax.cond(last.goes_on, function, lambda same: same, last), None
 
-def _as_comparison(atom: Node) -> Node:
-    """A number is true unless it is zero."""
-    return atom if atom.op in COMPARISONS else ex.Node("gt", (apply("abs", atom), ZERO), None)
-
-
-def _clock_tests(roots: list[Node]) -> list[tuple[Node, bool, bool]]:
-    """The times with which the clock is compared, and whether the result changes at them, and just after."""
-    tests: dict[Node, tuple[bool, bool]] = {}
-    for node in ex.in_order(roots):
-        if node.op in COMPARISONS and CLOCK in node.args:
-            time = node.args[node.args[0] is CLOCK]
-            changes_at = (node.op == "ge") == (node.args[0] is CLOCK)
-            at, after = tests.get(time, (False, False))
-            tests[time] = (at or changes_at or node.op == "eq", after or not changes_at or node.op == "eq")
-    return [(time, *flags) for time, flags in tests.items()]
+    return lax.scan(step, first, length=count)[0]

@@ -1,9 +1,8 @@
 """`read_sbml`, and the model that it returns."""
 
-import warnings
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,27 +14,33 @@ from jax import Array
 from jaxtaylor.base.arrays import is_concrete
 from jaxtaylor.base.compiled import jit_by_model
 from jaxtaylor.base.precision import DOUBLE, check_dtype, computing_in, converted, default_float
+from jaxtaylor.calls.arguments import check_count
 from jaxtaylor.calls.solve import solve
 from jaxtaylor.formats.formulas import expressions as ex
-from jaxtaylor.formats.formulas.programs import Program, Values
-from jaxtaylor.formats.sbml.description import Description, describe
+from jaxtaylor.formats.formulas.programs import Program, Values, stacked
+from jaxtaylor.formats.sbml.description import MAX_PENDING, Description, describe
 from jaxtaylor.formats.sbml.document import load_document
 from jaxtaylor.formats.sbml.equations import Equations
-from jaxtaylor.formats.sbml.events import Jumps
+from jaxtaylor.formats.sbml.events import Events
 from jaxtaylor.formats.text import FilePath, FormatError, local_path, quoted, suggestion
+from jaxtaylor.model.refusals import needing
 from jaxtaylor.model.tracing import Event
 from jaxtaylor.solution import Solution
 
 
-def read_sbml(path: FilePath) -> "SBMLModel":
+def read_sbml(path: FilePath, *, max_pending: int = MAX_PENDING) -> "SBMLModel":
     """Read a model in SBML, of any level. It needs the extra `petab`.
+
+    Args:
+        path: The file.
+        max_pending: How many executions of one event may wait for their delays at a time.
 
     Raises:
         FormatError: If the file is broken or too large, or uses something that is not supported.
         OSError: If it cannot be opened.
     """
     file = local_path(path)
-    return SBMLModel(describe(load_document(file), file))
+    return SBMLModel(describe(load_document(file), file, check_count(max_pending, "max_pending")))
 
 
 @jax.tree_util.register_dataclass
@@ -58,8 +63,9 @@ class SBMLModel:
         species: The ids of the species.
         variables: Those, and the ids of all else that rules and events change.
         states: The ids of the entries of the state. Read their values with `values`, since a
-            concentration in a compartment of changing size is held as an amount.
-        mass: The `mass` that `solve` needs for nonlinear algebraic rules, or None.
+            concentration in a compartment of changing size is held as an amount. If events have delays,
+            further entries hold the executions that wait.
+        mass: The `mass` that `solve` needs for fast reactions and nonlinear algebraic rules, or None.
     """
 
     def __init__(self, description: Description) -> None:
@@ -69,6 +75,7 @@ class SBMLModel:
             raise FormatError(f"{description.path}: {error}") from None
         model = plain.model
         fixed = {*model.species, *model.assignment_rules, *model.initial_assignments, *plain.states}
+        fixed |= plain.fast.constants
         self._defaults = {name: x.value for name, x in model.declared.items() if x and name not in fixed}
         self._settable = model.declared.keys() - model.assignment_rules.keys()
         self._description, self._variants = description, dict[frozenset[str], _Variant]()
@@ -80,6 +87,7 @@ class SBMLModel:
         )
         self.states: tuple[str, ...] = tuple(plain.states)
         self.mass: np.ndarray | None = plain.mass
+        self._size = plain.size
         # Values that the file leaves open may still be given later.
         unset = {*model.initial_assignments, *model.compartments}
         complete = self._variant({name: 0 for name in self._settable - unset if model.declared[name] is None})
@@ -116,35 +124,34 @@ class SBMLModel:
         return variant, {name: float(x) if isinstance(x, int | np.number) else x for name, x in p.items()}
 
     def f(self, t: Any, y: Array, p: Values | None = None) -> Array:
-        """The right-hand side, for `jt.solve`, `jt.steady_state` or `jt.Study`. It holds no events."""
-        if self._description.events and "events" not in vars(self):
-            warnings.warn(
-                "This model has events, which f leaves out. Pass events=model.events, or use model.solve.",
-                stacklevel=2,
-            )
+        """The right-hand side, for `jt.solve`, `jt.steady_state` or `jt.Study`.
+
+        They refuse it without the model's `events` and `mass`, if it has them.
+        """
         variant, p = self._bind(p)
         slopes = variant.equations.slopes
-        return slopes(slopes.coefficients(p), t, jnp.asarray(y))
+        result = slopes(slopes.coefficients(p), t, jnp.asarray(y))
+        result = needing("events", result) if self.events else result
+        return result if self.mass is None else needing("mass", result)
 
     def y0(self, p: Values | None = None) -> Array:
         """The state at time zero, after any events that fire then."""
         variant, p = self._bind(p)
-        return variant.jumps.begin(0.0, variant.equations.y0(p), p)
+        return variant.events.begin(0.0, variant.equations.y0(p), p)
 
     @cached_property
     def events(self) -> tuple[Event, ...]:
-        """The model's events, to pass to `jt.solve`, `jt.steady_state` or `jt.Study` along with `f`."""
+        """One entry for all events and constraints of the model, to pass as `events` along with `f`."""
 
-        def call(k: int, role: str, t: Any, y: Array, p: Values | None) -> Any:
-            variant, p = self._bind(p)
-            return getattr((variant.jumps.events + variant.jumps.clock_events)[k], role)(t, y, p)
+        def bind(args: Any) -> tuple[Events, Values]:
+            variant, p = self._bind(args)
+            return variant.events, p
 
-        jumps = next(iter(self._variants.values())).jumps
-        events = jumps.events + jumps.clock_events
-        return tuple(
-            Event(partial(call, k, "condition"), event.direction, partial(call, k, "action"))
-            for k, event in enumerate(events)
-        )
+        return next(iter(self._variants.values())).events.for_solver(bind)
+
+    def without_events(self) -> "SBMLModel":
+        """The same model, with no events and no constraints."""
+        return SBMLModel(replace(self._description, events=[], constraints=[]))
 
     def solve(self, ts: Any, params: Values | None = None, **options: Any) -> Solution:
         """Solve from time zero, with the model's events. It can be differentiated in `params`.
@@ -167,17 +174,14 @@ class SBMLModel:
             y0, coefficients, stops = variant.prepare(
                 converted(p, default_float()), t0, None if extra is None else jnp.ravel(jnp.asarray(extra))
             )
-            jumps = variant.jumps
             sol = solve(
                 variant.f,
                 y0,
                 ts,
-                {"coefficients": coefficients}
-                | ({"p": p, "t0": t0, "stops": stops} if self._description.events else {}),
+                {"coefficients": coefficients} | ({"p": p} if variant.for_solver else {}),
                 t0=t0,
                 stops=stops,
-                at_stop=variant.at_stop if jumps.acts_at_stops else None,
-                events=variant.events,
+                events=variant.for_solver,
                 mass=self.mass,
                 **options,
             )
@@ -191,7 +195,7 @@ class SBMLModel:
 
         def observe(t: Any, y: Array, p: Values | None = None) -> dict[str, Array]:
             variant, p = self._bind(p)
-            row = variant.program(request).at(p, t=[t, t], y=y)
+            row = variant.program(request).at(p, t=[t], y=y)
             return {name: row[i] for i, (name, _) in enumerate(request)}
 
         return observe
@@ -221,7 +225,7 @@ class SBMLModel:
             return {name: batch[name] for name in names}
         variant, p = self._checked(getattr(sol, "params", {}) | dict(params or {}))
         ts, ys = (sol.ts, sol.ys) if hasattr(sol, "ys") else (sol.t_end, sol.y_end)
-        if np.shape(ys)[-1:] != (max(len(self.states), 1),):
+        if np.shape(ys)[-1:] != (self._size,):
             raise ValueError("sol is not a solution of this model: its state has another size.")
         with computing_in(DOUBLE):
             found = variant.values(request, *converted((p, ts, ys), DOUBLE))
@@ -250,13 +254,10 @@ class _Variant:
         self.equations = Equations(description, {name: ex.parameter(name) for name in given})
         try:
             self.equations.check()
-            self.jumps = Jumps(self.equations)
+            self.events = Events(self.equations)
         except ex.CircularError as error:
             raise FormatError(f"{description.path}: {error}") from None
-        self.events = tuple(
-            Event(partial(_with_p, event.condition), event.direction, partial(_with_p, event.action))
-            for event in self.jumps.events
-        )
+        self.for_solver = self.events.for_solver(lambda args: (self.events, args["p"]))
         self._programs: dict[Any, Program] = {}
         self.prepare = partial(jit_by_model(self._prepare), None)
         self.values = jit_by_model(self._values)
@@ -266,18 +267,13 @@ class _Variant:
     def _prepare(
         self, _: None, p: Values, t0: Any, extra: Array | None
     ) -> tuple[Array, list[Array], Array | None]:
-        stops = [
-            *([self.jumps.stops(p)] if self.jumps.has_stops else []),
-            *([] if extra is None else [extra]),
-        ]
-        y0 = self.jumps.begin(t0, self.equations.y0(p), p)
+        times = self.equations.switch_times
+        stops = [*([stacked(times, p)] if times else []), *([] if extra is None else [extra])]
+        y0 = self.events.begin(t0, self.equations.y0(p), p)
         return y0, self.equations.slopes.coefficients(p), jnp.concatenate(stops) if stops else None
 
     def f(self, t: Any, y: Array, args: Values) -> Array:
         return self._slopes(args["coefficients"], t, y)
-
-    def at_stop(self, i: Array, t: Any, y: Array, args: Values) -> Array:
-        return self.jumps.at_stop(i, args["t0"], args["stops"], y, args["p"])
 
     def program(self, request: Any) -> Program:
         if request not in self._programs:
@@ -290,11 +286,7 @@ class _Variant:
 
     def _values(self, request: Any, p: Values, ts: Array, ys: Array) -> list[Array]:
         def row(t: Array, y: Array) -> Array:
-            return self.program(request).at(p, t=[t, t], y=y)
+            return self.program(request).at(p, t=[t], y=y)
 
         rows = jax.vmap(row)(jnp.broadcast_to(ts, ys.shape[:-1]).ravel(), ys.reshape(-1, ys.shape[-1]))
         return list(jnp.unstack(rows.reshape(*ys.shape[:-1], len(request)), axis=-1))
-
-
-def _with_p(function: Any, t: Any, y: Array, args: Values) -> Any:
-    return function(t, y, args["p"])
