@@ -19,6 +19,7 @@ from sbml_writer import write_sbml
 
 import jaxtaylor as jt
 from jaxtaylor import cli
+from jaxtaylor.base.platform import cores
 from jaxtaylor.base.writing import write_whole
 from jaxtaylor.cli.cache import cache_folder
 from jaxtaylor.cli.signals import Signals
@@ -144,7 +145,7 @@ def launch(arguments, before="", cache=None, **streams):
     environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     command = [sys.executable, "-B", "-c", code, *map(str, arguments), *["--no-cache"] * (not cache)]
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | streams
-    return subprocess.run(command, env=environment, encoding="utf-8", timeout=600, **streams)
+    return subprocess.run(command, env=environment, encoding="utf-8", timeout=300, **streams)
 
 
 def test_a_long_course_reads_back_exactly(run, simulate):
@@ -320,6 +321,24 @@ def test_a_signal_saves_the_best_point_while_a_search_is_stuck(run, fit, monkeyp
         is_over.set()
     assert code == 128 + number and "interrupted" in out and is_replaced() and not any(late)
     assert float(out.split("\nloss ")[1].split()[0]) <= losses[0] + 1e-6 * abs(losses[0])
+
+
+@posix
+@pytest.mark.slow
+def test_a_fit_is_saved_while_every_core_is_in_a_solve(run, fit):
+    endless = """
+os.environ.pop("PJRT_NPROC", None)
+import jax, numpy as np, threading
+from jaxtaylor.fitting import starts
+spin = jax.jit(lambda x: jax.lax.while_loop(lambda x: x[0] < 9, lambda x: jax.numpy.sin(x) + 1, x))
+everyone = threading.Barrier(starts.cores(), threading.Timer(1, os.kill, [os.getpid(), signal.SIGTERM]).start)
+def search(*_):
+    np.asarray(spin(np.full(5000, 9.0)))
+    everyone.wait()
+    np.asarray(spin(np.zeros(5000)))
+starts.Search = search"""
+    done = launch([*fit, "--starts", cores() + 1], endless)
+    assert done.returncode == 143 and is_replaced(), done.stderr
 
 
 @pytest.mark.slow

@@ -1,9 +1,11 @@
 """`jaxtaylor fit`."""
 
 import math
+import os
 import warnings
 from argparse import Namespace
 
+from jaxtaylor.base.platform import cores
 from jaxtaylor.cli.options import DONE, FAILED, RESULT_FILES, solve_options
 from jaxtaylor.cli.results import check_free, check_spared, making, save
 from jaxtaylor.cli.signals import Signals
@@ -16,6 +18,8 @@ def fit(options: Namespace, out: Forgiving, signals: Signals) -> int:
     # Imported here, so that `simulate` does not wait for SciPy.
     from jaxtaylor.fitting.report import render
 
+    # XLA has a thread for each core. With one more, the best point can be saved while long solves hold those.
+    os.environ.setdefault("PJRT_NPROC", str(cores() + 1))
     parameters, simulations, report = paths = [options.out / name for name in RESULT_FILES]
     check_free(paths, options.force)
     study = read_petab(options.problem, **solve_options(options))
