@@ -1,7 +1,7 @@
 """Formulas as JAX functions. Many formulas of one shape are evaluated together, as arrays."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import  Collection, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxtaylor.base.arrays import FUSED_PARTS, joined
+from jaxtaylor.base.arrays import FUSED_PARTS, joined, take
 from jaxtaylor.formats.formulas.expressions import ONE, Node, apply, in_order, leaves, number, rebuild
 from jaxtaylor.formats.formulas.operations import as_number, compute
 
@@ -82,8 +82,6 @@ class Program:
 
     Args:
         roots: The formulas.
-        in_solver: Whether the solver's loop runs it. Entries are then picked by a matrix, through which
-            a NaN in one would spread to all.
         free: The parameters in which it will be differentiated; by default any.
         is_mapped: Whether it runs at many times at once. Scalar code then costs a kernel for each formula.
     """
@@ -91,11 +89,9 @@ class Program:
     def __init__(
         self,
         roots: Sequence[Node],
-        in_solver: bool = False,
         free: Collection[str] | None = None,
         is_mapped: bool = False,
     ) -> None:
-        self._in_solver = in_solver
         as_arrays = is_long(roots) or (is_mapped and len(roots) > FUSED_PARTS)
         self._shapes = _Shapes(roots, free) if as_arrays else None
         self.roots = list(roots)
@@ -110,25 +106,23 @@ class Program:
 
     def __call__(self, coefficients: Sequence[Array], vectors: Values) -> Array:
         if self._shapes is not None:
-            return self._shapes.evaluate(coefficients, vectors, self._pick)
+            return self._shapes.evaluate(coefficients, vectors)
         values = evaluate(self.roots, {}, vectors, zip(self._constants, coefficients, strict=True))
         return jnp.stack([_real(x) for x in values]) if values else jnp.zeros(0)
 
     def at(self, p: Values, **vectors: Any) -> Array:
         return self(self.coefficients(p), vectors)
 
-    def _pick(self, x: Array, places: Sequence[int]) -> Array:
-        if list(places) == list(range(places[0], places[0] + len(places))):
-            return x[places[0] : places[-1] + 1]
-        if not self._in_solver or len(places) * len(x) > MAX_MATRIX_ENTRIES:
-            return x[np.array(places)]
-        rows = np.arange(len(places))
-        return multiply(scipy.sparse.coo_array((np.ones(len(rows)), (rows, places)), (len(rows), len(x))), x)
-
     def order(self) -> list[int]:
         """An order of the roots in which no entries have to be moved at the end."""
         places = self._shapes and self._shapes.results
         return sorted(range(len(self.roots)), key=lambda i: places[i] if places else i)
+
+
+def _pick(x: Array, places: Sequence[int]) -> Array:
+    if list(places) == list(range(places[0], places[0] + len(places))):
+        return x[places[0] : places[-1] + 1]
+    return take(x, np.array(places))
 
 
 def _gathered(node: Node, args: list[Node]) -> Node:
@@ -232,15 +226,15 @@ class _Shapes:
         self.coefficients.append(list(column))
         return len(self.coefficients) - 1
 
-    def evaluate(self, coefficients: Sequence[Array], vectors: Values, pick: Callable[..., Array]) -> Array:
+    def evaluate(self, coefficients: Sequence[Array], vectors: Values) -> Array:
         parts = [_real(jnp.asarray(vectors[name]))[:size] for name, size in self.sizes.items()]
         for places, plans in self._stages:
-            picked = pick(jnp.concatenate(parts), places) if places else jnp.zeros(0)
+            picked = _pick(jnp.concatenate(parts), places) if places else jnp.zeros(0)
             parts += [
                 _real(_run(shape, count, sources[::-1], picked, coefficients))
                 for shape, count, sources in plans
             ]
-        return pick(jnp.concatenate(parts), self.results)
+        return _pick(jnp.concatenate(parts), self.results)
 
 
 def _run(shape: Any, count: int, sources: list[Any], picked: Array, coefficients: Sequence[Array]) -> Any:

@@ -278,7 +278,7 @@ class Slopes:
         self._stoichiometry: Any = None
         if not is_long(self.rates):
             sums = [apply("add", *(_times(count, rate) for rate, count in row)) for row in rows]
-            self._program = Program([apply("mul", *pair) for pair in zip(scales, sums, strict=True)], True)
+            self._program = Program([apply("mul", *pair) for pair in zip(scales, sums, strict=True)])
             return
         self.rates = [self.rates[i] for i in Program(self.rates).order()]
         columns = {rate: j for j, rate in enumerate(self.rates)}
@@ -286,7 +286,7 @@ class Slopes:
             *((i, columns[rate], n) for i, row in enumerate(rows) for rate, n in row), strict=True
         )
         self._stoichiometry = scipy.sparse.coo_array((counts, (i, j)), (len(rows), len(columns)))
-        self._program = Program(self.rates, in_solver=True, free=free)
+        self._program = Program(self.rates,  free=free)
         self._scales = scales
 
     def coefficients(self, p: Values) -> list[Any]:
