@@ -49,10 +49,7 @@ def check_problem(name: str) -> str:
 
 def checks(kind: str) -> dict[str, Callable[[], str]]:
     if kind == "sbml":
-        cases = suites.sbml_cases().items()
-        return {
-            x: partial(suites.check_sbml_case, suites.FOLDER / "sbml" / x, required) for x, required in cases
-        }
+        return {x: partial(suites.check_sbml_case, suites.FOLDER / "sbml" / x) for x in suites.sbml_cases()}
     if kind == "petab":
         return {
             x: partial(suites.check_petab_case, suites.FOLDER / "petab/suite" / x)

@@ -23,10 +23,12 @@ def write_sbml(
     events=(),
     functions=None,
     variable=(),
+    fast=(),
+    constraints=(),
 ):
     """`species` are concentrations in the compartment V. A reaction is ("A B", "C", rate), and an event
     (trigger, assignments) with an optional dict of delay, priority, initial, persistent and remembers."""
-    document = libsbml.SBMLDocument(3, 2)
+    document = libsbml.SBMLDocument(3, 1 if fast else 2)
     model = document.createModel()
     changing = {*(rules or ()), *(rates or ()), *variable, *(name for event in events for name in event[1])}
     for name, formula in (functions or {}).items():
@@ -47,9 +49,13 @@ def write_sbml(
             _math(create(), formula).setVariable(name)
     for formula in algebraic:
         _math(model.createAlgebraicRule(), formula)
+    for formula in constraints:
+        _math(model.createConstraint(), formula)
     for name, (reactants, products, rate) in (reactions or {}).items():
         reaction = model.createReaction()
-        reaction.setId(name), reaction.setReversible(True), _math(reaction.createKineticLaw(), rate)
+        reaction.setId(name), reaction.setReversible(True), reaction.setFast(name in fast)
+        if rate:
+            _math(reaction.createKineticLaw(), rate)
         for create, names in ((reaction.createReactant, reactants), (reaction.createProduct, products)):
             for participant in names.split():
                 x = create()

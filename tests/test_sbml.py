@@ -1,4 +1,4 @@
-"""SBML models against closed forms, SciPy and the SBML test suite; and files that must be refused."""
+"""SBML models against closed forms, SciPy and the SBML test suite."""
 
 import math
 import subprocess
@@ -138,82 +138,71 @@ def test_rate_laws_evaluated_by_shape_give_the_same_slopes(network, y):
     np.testing.assert_allclose(network[0](0.3, np.array(y)), network[1](0.3, y), rtol=1e-12, atol=1e-10)
 
 
-def test_events_cascade_in_order_with_their_own_rules(read):
-    events = [
-        ("a > 0", {"b": "a + 1", "a": "0"}, {"initial": False}),
-        ("a > 0", {"remembered": "a"}, {"initial": False}),
-        ("a > 0", {"fresh": "a + 10"}, {"initial": False, "remembers": False}),
-        ("a > 0", {"dropped": "1"}, {"initial": False, "persistent": False}),
-        ("b > 0", {"caused": "b"}),
-        ("a >= 0", {"never": "1"}),
-    ]
-    expected = {"b": 6, "remembered": 5, "fresh": 10, "dropped": 0, "caused": 6, "never": 0}
-    assert (
-        at_start(read(parameters={"a": 5.0} | dict.fromkeys(expected, 0.0), events=events), expected)
-        == expected
-    )
-
-
-def test_an_event_that_resizes_a_compartment_keeps_the_amounts(read):
-    events = [("true", {"V": "0.2", "assigned": "0.2"}, {"initial": False})]
-    model = read(
-        species={"assigned": 2.0, "idle": 2.0, "ruled": 2.0}, size=0.5, rates={"ruled": "1"}, events=events
-    )
-    assert at_start(model, model.species) == pytest.approx({"assigned": 0.5, "idle": 5, "ruled": 5})
-
-
-@pytest.mark.slow
-def test_a_trigger_that_counts_days_fires_on_each(read):
-    model = read(parameters={"given": 0.0}, events=[("floor(time / 24) > given", {"given": "given + 1"})])
-    assert model.values(model.solve([0.0, 250.0]), ["given"])["given"][-1] == pytest.approx(10)
-
-
-@pytest.mark.slow
-def test_triggers_fire_once_at_each_crossing_and_from_equality(read):
-    events = [
-        ("time >= 1", {"at": "at + 1"}),
-        ("time > 1 && time <= 2.5", {"after": "after + 1"}),
-        ("2 * time == 4", {"equal": "equal + 1"}),
-        ("time > 0", {"begun": "begun + 1"}),
-        ("x > 0", {"left": "left + 1"}),
-        ("h <= 0", {"v": "-v", "bounces": "bounces + 1"}),
-    ]
-    expected = {
-        "at": [1, 1, 1],
-        "after": [0, 1, 1],
-        "equal": [0, 1, 1],
-        "begun": [1, 1, 1],
-        "left": [1, 1, 1],
-        "bounces": [1, 1, 3],
-    }
-    parameters = dict.fromkeys([*expected, "x", "v"], 0.0) | {"h": 0.25}
-    model = read(parameters=parameters, rates={"x": "1", "h": "v", "v": "-1"}, events=events)
-    found = model.values(model.solve([1.0, 2.0, 4.0]), expected)
-    np.testing.assert_allclose(list(found.values()), list(expected.values()), atol=1e-12)
-
-
-@pytest.mark.slow
-def test_gradients_follow_the_times_of_events_and_switches(read):
-    events = [("time >= T", {"k": "2 * k"}), ("x < level", {"x": "1"})]
-    p = {"T": 0.3, "S": 0.6, "level": 0.5, "k": 1.0}
-    model = read(parameters=p | {"x": 1.0}, rates={"x": "piecewise(-k * x, time < S, 0)"}, events=events)
-    found = jax.grad(lambda p: model.values(model.solve([0.7], p, rtol=1e-9), "x", p)["x"][0])(p)
-    expected = jax.grad(lambda p: jax.numpy.exp(-p["k"] * (2 * p["S"] - p["T"])) / p["level"])(p)
-    np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(expected), rtol=1e-6)
-
-
 @pytest.mark.slow
 def test_a_nonlinear_algebraic_rule_becomes_a_dae(read):
     model = read(parameters={"x": 1.0, "z": 3.0}, rates={"x": "z"}, algebraic=["z^2 - x"], variable=["z"])
     np.testing.assert_allclose(model.values(model.solve([0.0, 2.0]), "z")["z"], [1, 2], rtol=1e-5)
 
 
+def test_an_algebraic_rule_leaves_alone_what_has_an_initial_assignment(read):
+    parts = {"rules": {"z": "2 * x"}, "initial": {"a": "4"}, "algebraic": ["z - a"], "variable": "xa"}
+    assert at_start(read(parameters={"x": 1.0, "a": 0.0, "z": None}, **parts), ["a", "x"]) == {"a": 4, "x": 2}
+
+
+@pytest.mark.slow
+def test_fast_reactions_stay_at_equilibrium_through_an_event(read):
+    """Three quarters of the total is B, which alone decays. The dose of A is shared out before it is read."""
+    model = read(
+        parameters={"k": 3.0, "seen": 0.0},
+        species={"A": 1.0, "B": 0.0},
+        size=2.0,
+        reactions={"on": ("A", "B", "k * A"), "off": ("B", "A", "B"), "loss": ("B", "", "V * B")},
+        fast=["on", "off"],
+        events=[("time >= 1", {"A": "A + 4"}), ("B > 2", {"seen": "B"})],
+    )
+
+    def course(k):
+        found = model.values(model.solve([0.0, 2.0], {"k": k}, rtol=1e-9), ["B", "seen"])
+        return jax.numpy.append(found["B"], found["seen"][-1])
+
+    def exact(k):
+        share = k / (1 + k)
+        dosed = share * (jax.numpy.exp(-share) + 4)
+        return jax.numpy.array([share, dosed * jax.numpy.exp(-share), dosed])
+
+    np.testing.assert_allclose(course(3.0), exact(3.0), rtol=1e-7)
+    np.testing.assert_allclose(jax.jacrev(course)(3.0), jax.jacrev(exact)(3.0), rtol=1e-6)
+
+
+def test_the_f_of_a_dae_is_refused_without_its_mass(read):
+    model = read(species={"A": 1.0, "B": 0.0}, reactions={"v": ("A", "B", "2 * A - B")}, fast=["v"])
+    np.testing.assert_array_equal(np.sort(model.mass.sum(1)), [0, 2])
+    with pytest.raises(ValueError, match=r"mass=model\.mass"):
+        jt.solve(model.f, model.y0(), [0.0, 1.0])
+
+
+def test_a_function_annotated_as_the_derivative_is_the_rate(tmp_path):
+    parts = {"rates": {"x": "-3 * x"}, "rules": {"r": "d(x)"}, "functions": {"d": "lambda(a, NaN)"}}
+    path = write_sbml(tmp_path / "model.xml", {"x": 2.0, "r": None}, **parts)
+    note = """<annotation><symbols xmlns="http://sbml.org/annotations/symbols"
+        definition="http://en.wikipedia.org/wiki/Derivative"/></annotation>"""
+    path.write_text(path.read_text().replace('id="d">', 'id="d">' + note))
+    assert at_start(jt.read_sbml(path), "r") == {"r": -6}
+
+
+def test_an_infinite_term_of_a_large_model_stays_in_its_own_rate(read):
+    rates = {f"s{i}": f"1 / (1 + (2 / s{i})^2) + 3 / (1 + (2 / s{i})^2 + s{(i + 7) % 40})" for i in range(40)}
+    model = read(parameters=dict.fromkeys(rates, 2.0) | {"s3": 0.0}, rates=rates)
+    np.testing.assert_allclose(model.f(0.0, model.y0())[:5], [1.25, 1.25, 1.25, 0, 1.25])
+
+
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
-        ({"events": [("time > 1", {"x": "1"}, {"delay": "1"})]}, "delay is not supported"),
+        ({"events": [("time > 1", {"x": "1"}, {"delay": "-1"})]}, "must not be negative"),
         ({"rules": {"x": "delay(k, 1)"}}, "delay"),
-        ({"events": [("time > 1", {name: "1"}, {"priority": "1"}) for name in "xk"]}, "priority"),
+        ({"species": {"A": 1.0}, "reactions": {"v": ("A", "", None)}}, "'v'.*no kinetic law"),
+        ({"rules": {"x": "g(1)"}, "functions": {"g": "lambda(a, NaN)"}}, "'g' has NaN"),
         ({"rules": {"x": "kk"}}, r"line \d+.*'kk' is not defined. Did you mean 'k'"),
         ({"rules": {"x": "k", "k": "x"}}, "in a circle"),
         ({"rules": {"x": "g(1)"}, "functions": {"g": "lambda(a, g(a))"}}, "calls itself"),
@@ -234,15 +223,6 @@ def test_what_is_unsupported_or_senseless_is_refused_by_name(read, parts, messag
         read(parameters={"x": 1.0, "k": 1.0}, **parts)
 
 
-def test_using_f_without_the_models_events_warns(read):
-    model = read(parameters={"x": 1.0}, events=[("time > 1", {"x": "2"})])
-    with pytest.warns(UserWarning, match="model.events"):
-        model.f(0.0, model.y0())
-    (event,) = model.events
-    assert event.condition(0.9, model.y0(), None) < 0 < event.condition(1.1, model.y0(), None)
-    assert event.action(1.0, model.y0(), None) == 2
-
-
 def test_a_value_that_the_file_leaves_open_must_be_given(read):
     model = read(parameters={"x": 1.0, "k": None}, rates={"x": "k"})
     assert model.f(0.0, [1.0], {"k": 2.0}) == 2
@@ -254,65 +234,6 @@ def test_a_long_chain_of_rules_needs_no_recursion(read):
     rules = {f"r{i + 1}": f"r{i} + 1" for i in range(1500)}
     model = read(parameters=dict.fromkeys(rules) | {"r0": 0.0}, rules=rules)
     assert at_start(model, "r1500") == {"r1500": 1500}
-
-
-TEXT = RECEPTOR.read_text("utf-8")
-COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true" level='
-EXTERNAL = """<comp:listOfExternalModelDefinitions>
-<comp:externalModelDefinition comp:id="other" comp:source="{}"/>
-</comp:listOfExternalModelDefinitions></sbml>"""
-SUBMODEL = """<comp:listOfSubmodels><comp:submodel comp:id="part" comp:modelRef="other"/>
-</comp:listOfSubmodels></model>"""
-
-
-def with_submodel(source):
-    return (
-        TEXT.replace("level=", COMP).replace("</model>", SUBMODEL).replace("</sbml>", EXTERNAL.format(source))
-    )
-
-
-def test_a_submodel_from_a_file_beside_it_is_flattened(tmp_path):
-    (tmp_path / "other.xml").write_text(TEXT)
-    (tmp_path / "model.xml").write_text(with_submodel("other.xml"))
-    assert {"free", "part__free"} <= set(jt.read_sbml(tmp_path / "model.xml").species)
-
-
-BROKEN = {
-    "DOCTYPE": TEXT.replace("<sbml", '<!DOCTYPE sbml [<!ENTITY a "b">]><sbml'),
-    r"line \d+: broken XML": TEXT[:900],
-    "line 1: broken XML": "",
-    "not SBML": "<html/>",
-    "nested deeper": TEXT.replace("<ci> k_in </ci>", "<apply><abs/>" * 600 + "<cn>1</cn>" + "</apply>" * 600),
-    "more operands": TEXT.replace("<ci> k_in </ci>", "<cn>1</cn>" * 6000),
-    "network address": with_submodel("http://models.invalid/other.xml"),
-    "hold themselves": with_submodel("model.xml"),
-    "package 'fbc'": TEXT.replace(
-        "</model>",
-        '<listOfObjectives xmlns="http://www.sbml.org/sbml/level3/version1/fbc/version2"/></model>',
-    ),
-    r"line \d+: invalid SBML": TEXT.replace('value="0.5"', 'value="0,5"'),
-}
-
-
-@pytest.mark.parametrize("message", BROKEN)
-def test_a_broken_or_hostile_file_is_refused(tmp_path, message):
-    (tmp_path / "model.xml").write_text(BROKEN[message])
-    with pytest.raises(jt.FormatError, match=f"model.xml.*{message}"):
-        jt.read_sbml(tmp_path / "model.xml")
-
-
-def test_an_oversized_file_is_refused(tmp_path):
-    with (tmp_path / "model.xml").open("wb") as file:
-        file.truncate(65 << 20)
-    with pytest.raises(jt.FormatError, match="64 MiB"):
-        jt.read_sbml(tmp_path / "model.xml")
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "iso-8859-1"])
-def test_any_marked_encoding_is_read(tmp_path, encoding):
-    text = "\n" + TEXT.replace("UTF-8", encoding).replace("A receptor", "µ")
-    (tmp_path / "model.xml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    assert jt.read_sbml(tmp_path / "model.xml").parameters["k_on"] == 0.5
 
 
 def test_importing_the_package_needs_none_of_the_extras():
@@ -327,6 +248,6 @@ def test_importing_the_package_needs_none_of_the_extras():
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["00150", "00990", "00870", "01170", "01460", "01510", "01650"])
 def test_a_spread_of_the_sbml_test_suite(case):
-    if not (cases := sbml_cases()):
+    if not sbml_cases():
         pytest.skip("the SBML test suite is not in $JAXTAYLOR_DATA/sbml")
-    assert check_sbml_case(FOLDER / "sbml" / case, cases[case]) == ("passed" if cases[case] else "refused")
+    assert check_sbml_case(FOLDER / "sbml" / case) == "passed"

@@ -1,6 +1,5 @@
 """Cases of the SBML and PEtab test suites, and the published problems, checked against their records."""
 
-import csv
 import warnings
 from pathlib import Path
 
@@ -11,19 +10,12 @@ import yaml
 import jaxtaylor as jt
 from support.reference_data import FOLDER
 
-# What an optional SBML case may be refused for.
-OPTIONAL_FEATURES = ("delay", "algebraic rule", "fast reaction", "priority")
+
+def sbml_cases(folder: Path = FOLDER / "sbml") -> list[str]:
+    return sorted(path.parent.name for path in folder.glob("*/model.xml"))
 
 
-def sbml_cases(folder: Path = FOLDER / "sbml") -> dict[str, bool]:
-    """Whether each case is required."""
-    if not folder.is_dir():
-        return {}
-    with (folder / "cases.tsv").open(encoding="utf-8") as file:
-        return {row["case"]: row["support"] == "required" for row in csv.DictReader(file, delimiter="\t")}
-
-
-def check_sbml_case(folder: Path, required: bool = True) -> str:
+def check_sbml_case(folder: Path) -> str:
     """Returns "passed" or "refused", and raises for anything else."""
     lines = (folder / "settings.txt").read_text("utf-8").splitlines()
     settings = {key: value.strip() for key, _, value in (line.partition(":") for line in lines)}
@@ -34,7 +26,7 @@ def check_sbml_case(folder: Path, required: bool = True) -> str:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             model = jt.read_sbml(folder / "model.xml")
     except jt.FormatError as error:
-        if required or not any(feature in str(error) for feature in OPTIONAL_FEATURES):
+        if "the delay function" not in str(error):
             raise
         return "refused"
     steps = int(settings["steps"])

@@ -175,15 +175,15 @@ def _trace_flow(model: Model, parameters: Parameters, mass: Any, jacobian: Any) 
 
     def as_event(x: FlatEvent) -> Event:
         condition = on_states(x.condition, jnp.asarray)
-        if not x.is_exact:
+        if not x.modes:
             return Event(condition, x.direction, on_states(x.action))
         action = on_states(x.action, lambda results: (layout.unflatten(results[0]), *results[1:]))
-        return Automaton(condition, action=action, is_exact=x.is_exact)
+        return Automaton(condition, action=action, size=x.modes)
 
     def in_time_alone(x: FlatEvent, t: Array, y: Array) -> Event:
-        if not x.is_exact or x.action is None:
+        if not x.modes or x.action is None:
             return Event(lambda s, *_: x.condition(parameters, s, y), x.direction)
-        no_flips = jnp.zeros(len(x.is_exact), y.dtype)
+        no_flips = jnp.zeros(x.modes, y.dtype)
         modes = x.action(parameters, t, y, no_flips + jnp.nan, no_flips)[1]
         return Event(lambda s, *_: jnp.nanmin(x.condition(parameters, s, y, modes)[:2], initial=1.0), -1)
 

@@ -194,7 +194,7 @@ def jump(context: Context, move: Move, point: Point) -> tuple[Point, Array, Arra
 
 def _act(context: Context, inputs: Inputs, move: Move, t: Array, y: Array) -> tuple[Array, ...]:
     """The state after the user's function, the modes of any automaton, whether to log it, and a status."""
-    model, first = context.spec.model, len(move.modes) - len(context.spec.model.is_exact)
+    model, first = context.spec.model, len(move.modes) - context.spec.model.automaton_size
     modes, flips = (x[first:].astype(y.dtype) for x in (move.modes, move.flips))
 
     def only_state(y: Array) -> tuple[Array, ...]:
@@ -208,7 +208,7 @@ def _act(context: Context, inputs: Inputs, move: Move, t: Array, y: Array) -> tu
     def act(event: FlatEvent | None) -> tuple[Array, ...]:
         if event is None or event.action is None:
             return only_state(y)
-        if event.is_exact:
+        if event.modes:
             return event.action(inputs.parameters, t, y, modes, flips)
         return only_state(event.action(inputs.parameters, t, y))
 

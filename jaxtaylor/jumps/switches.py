@@ -20,7 +20,7 @@ from jaxtaylor.stepping.state import STOP, Move, Switches
 
 def first_switches(context: Context) -> Switches:
     zeros = jnp.zeros(context.analysis.switches, context.hybrid.dtype)
-    return Switches(zeros + jnp.nan, zeros)
+    return Switches(zeros + jnp.nan, zeros, jnp.zeros(context.spec.model.automaton_size, bool))
 
 
 def may_be_free(context: Context) -> np.ndarray:
@@ -46,6 +46,20 @@ def floor_of(start: Array, here: Array, pushed: Array, rounding: Array | float) 
     return jnp.fmin(-jnp.where(jnp.isfinite(pushed - here), abs(pushed - here), 0) - rounding, start)
 
 
+def automaton_floor(switches: Switches, floor: Array, exact: Array, at_zero: Array) -> Array:
+    """Two crossings of an automaton count even within the error, so that their floor nears the `exact` one.
+
+    They are that of a threshold so small that the state, whose indicators are `at_zero` when it is gone,
+    cannot pass it by more; and the way back from the last, as after the tiniest bounce.
+    """
+    own = len(switches.modes) - len(switches.has_turned)
+    is_own, has_turned = (
+        jnp.tile(jnp.pad(x, (own, 0)), 2) for x in (jnp.ones_like(switches.has_turned), switches.has_turned)
+    )
+    is_small = is_own & (at_zero < -(jnp.finfo(floor.dtype).tiny ** 0.4)) & (at_zero > 2 * floor)
+    return jnp.where(has_turned | is_small, exact, floor)
+
+
 def next_flips(context: Context, pending: Array) -> Array:
     """A jump flips one mode, so that switches at one time keep their own derivatives.
 
@@ -60,12 +74,6 @@ def automaton_flips(context: Context, pending: Array) -> Array:
     """All that rise go together, and then all that fall. So an automaton sees the instant of equality."""
     own = jnp.where(context.hybrid.is_automaton, pending, 0)
     return jnp.where((own > 0).any(), jnp.maximum(own, 0), own)
-
-
-def is_exact(context: Context) -> np.ndarray:
-    """The indicators whose crossings count even within the error of the state."""
-    own = np.array(context.spec.model.is_exact, bool)
-    return np.tile(np.pad(own, (context.analysis.switches - len(own), 0)), 2)
 
 
 def flipping(context: Context, inputs: Inputs, move: Move, t: Array, y: Array) -> Array:
@@ -112,4 +120,9 @@ def after_jump(
         results = read(jnp.where(is_nan, np.array([[0], [1]], modes.dtype), modes))
         return jnp.concatenate([x[0] != x[1] for x in results]).any()
 
-    return Switches(modes, as_flips(is_due, modes.dtype)), lax.cond(is_nan.any(), matters, lambda: False)
+    has_turned = (
+        switches.has_turned | (abs(modes - switches.modes) > 0)[len(modes) - len(switches.has_turned) :]
+    )
+    return Switches(modes, as_flips(is_due, modes.dtype), has_turned), lax.cond(
+        is_nan.any(), matters, lambda: False
+    )

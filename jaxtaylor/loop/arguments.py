@@ -33,6 +33,11 @@ SHORTEST_EXPONENT = 1.25
 NEAR_ATOL, ARGUMENT_SHARE = 1e4, 1e-4
 
 
+# A divisor that is a small difference, as in K + total - y, is as unsafe if the relative tolerance changes it
+# by more than this share. The tolerance then tightens, at most by this factor, since 0 / 0 may be harmless.
+DIVISOR_SHARE, STRICTEST = 0.03, 1e-3
+
+
 class Walls(NamedTuple):
     """Each of shape (W,)."""
 
@@ -49,7 +54,9 @@ def limits(context: Context) -> Limit:
 
 def first_arguments(context: Context) -> Arguments:
     largest = jnp.zeros(len(limits(context).scale), context.hybrid.dtype)
-    return Arguments(largest, jnp.full_like(context.inputs.settings.atol, jnp.inf))
+    return Arguments(
+        largest, jnp.full_like(context.inputs.settings.atol, jnp.inf), jnp.ones((), context.spec.dtype)
+    )
 
 
 def constraint_slopes(context: Context, t: Array, y: Array, modes: Array) -> Array:
@@ -77,11 +84,16 @@ def push(atol: Array, y: Array) -> Array:
     return jnp.where(abs(y) < NEAR_ATOL * atol, abs(mixed_signs(atol)) * atol, 0)
 
 
+def pushed_states(context: Context, atol: Array, y: Array) -> list[Array]:
+    """y, and the same with an error of atol and with one of rtol."""
+    return [y, y + push(atol, y), y * (1 + context.inputs.settings.rtol * mixed_signs(y))]
+
+
 def set_walls(
     context: Context, known: Arguments, begins: Array, constants: Array, atol: Array, y: Array
 ) -> tuple[Walls, Arguments]:
-    """For a step that starts from y with the arguments `begins[0]`, which `push` changes to `begins[1]`."""
-    (start, pushed), limit, dtype = begins, limits(context), begins.dtype
+    """For a step that starts from y with the arguments `begins`, a row for each of `pushed_states`."""
+    start, limit, dtype = begins[0], limits(context), begins.dtype
     scale, reach, span, share = (x.astype(dtype) for x in limit[:4])
     largest = jnp.where(jnp.isfinite(start), jnp.maximum(known.largest, abs(start)), known.largest)
     constants = jnp.pad(constants, (0, len(start) - len(constants)))
@@ -95,11 +107,13 @@ def set_walls(
         jnp.where(counts & (high < reach) & ~(limit.falls_only & (start > 0)), high, jnp.inf),
         counts & (scale == 0) & ~limit.falls_only & (low < 0) & (high > 0),
     )
-    change = abs(pushed - start) / (abs(start) + unit)
-    blur = jnp.where(counts & jnp.isfinite(change), change, 0).max().astype(atol.dtype)
+    changes = (abs(begins[1:] - start) / (abs(start) + unit)).astype(atol.dtype)
+    changes = jnp.where(counts & jnp.isfinite(changes), changes, 0)
+    blur, of_divisors = changes[0].max(), jnp.where(scale == 0, changes[1], 0).max()
     is_blurred = (push(atol, y) != 0) & (blur > ARGUMENT_SHARE)
     lowered = jnp.where(is_blurred, atol * ARGUMENT_SHARE / jnp.minimum(blur, 1), jnp.inf)
-    return walls, Arguments(largest, jnp.minimum(known.atol, lowered))
+    strictness = jnp.clip(DIVISOR_SHARE / of_divisors, STRICTEST, 1)
+    return walls, Arguments(largest, jnp.minimum(known.atol, lowered), strictness)
 
 
 def judge(step: Step, tried: Attempt, walls: Walls, theta: Array, reached: Array) -> Verdict:

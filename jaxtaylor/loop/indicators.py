@@ -3,6 +3,8 @@
 Each has indicators that are positive until then, and one search finds the first of them to reach zero.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,7 +19,7 @@ from jaxtaylor.loop.verdict import Verdict, combine, failure, rejection
 from jaxtaylor.model.hybrid import Reading
 from jaxtaylor.status import Status
 from jaxtaylor.stepping.context import Context
-from jaxtaylor.stepping.state import SMOOTH, Monitors, State
+from jaxtaylor.stepping.state import SMOOTH, Monitors, State, Switches
 from jaxtaylor.stepping.step import Step
 from jaxtaylor.stepping.tolerance import current_atol
 
@@ -72,13 +74,14 @@ def _search(step: Step, state: State, tried: Attempt) -> tuple[Verdict, Monitors
         seen = seen._replace(indicators=jnp.where(is_held, seen.indicators, jnp.inf))
         return seen, arguments.constraint_slopes(context, t, y, modes)
 
-    # A second row shows what an error of atol does near a pole.
-    atol = current_atol(context, monitors, abs(y))
-    pushed = y + arguments.push(atol, y)
-    first, first_slopes = step.over_nodes(read, jnp.zeros(2, dtype), jnp.stack([y, pushed]))
+    # More rows show what an error does near a pole, and the last one the thresholds of an automaton.
+    atol, has_automaton = current_atol(context, monitors, abs(y)), context.spec.model.automaton is not None
+    rows = arguments.pushed_states(context, atol, y) if of_arguments else [y]
+    rows += [jnp.where(tried.c[1, :, 0] == 0, y, 0)] * has_automaton
+    first, first_slopes = step.over_nodes(read, jnp.zeros(len(rows), dtype), jnp.stack(rows))
     start = events.signed(context, first.conditions[0]).astype(dtype)
     if of_arguments:
-        begins = arguments.with_slopes(first.arguments, first_slopes, first_slopes[0])
+        begins = arguments.with_slopes(first.arguments, first_slopes, first_slopes[0])[:3]
         walls, known = arguments.set_walls(context, monitors.arguments, begins, first.constants[0], atol, y)
         monitors = monitors._replace(arguments=known)
 
@@ -95,10 +98,11 @@ def _search(step: Step, state: State, tried: Attempt) -> tuple[Verdict, Monitors
             watched = arguments.with_slopes(seen.arguments, slopes, first_slopes[0])
             values += [watched - walls.low, walls.high - watched]
         rounding = switches.rounding_of(context, seen.sizes[:count])
-        pushed = jnp.where(
-            switches.is_exact(context) | (bound is None), seen.indicators[0], seen.indicators[-1]
-        )
-        floor = switches.floor_of(first.indicators[0], seen.indicators[0], pushed, rounding[0])
+        floor_for = partial(switches.floor_of, first.indicators[0], seen.indicators[0], rounding=rounding[0])
+        floor = floor_for(seen.indicators[0 if bound is None else -1])
+        if has_automaton:
+            exact = floor_for(seen.indicators[0])
+            floor = switches.automaton_floor(monitors.switches, floor, exact, first.indicators[-1])
         return Samples(
             jnp.concatenate(values, 1)[:count],
             jnp.pad(rounding, [(0, 0), (of_events, of_arguments)]),
@@ -114,12 +118,15 @@ def _search(step: Step, state: State, tried: Attempt) -> tuple[Verdict, Monitors
 
     is_cut = fired.any() | flips.any()
     is_repeated = is_cut & (monitors.control.rejections == 0) & context.spec.adaptive
-    is_repeated &= (found.theta < LEAST_SHARE) & (found.theta > MANY_ULPS * time_ulp.clip(context.epsilon))
+    # The two edges of an equality are rounding apart, and so short a step would slow every later restart.
+    least = (context.epsilon**-0.5 if has_automaton else MANY_ULPS) * time_ulp.clip(context.epsilon)
+    is_repeated &= (found.theta < LEAST_SHARE) & (found.theta > least)
     verdict = rejection(is_repeated, REPEAT * found.theta)._replace(cut=jnp.where(is_cut, found.theta, 1))
     if of_arguments:
         verdict = combine(verdict, arguments.judge(step, tried, walls, found.theta, reached & ~is_cut))
-    passed = monitors._replace(switches=monitors.switches._replace(pending=switches.as_flips(flips, dtype)))
-    if not all(event.is_exact for event in context.spec.model.events):
+    has_turned = jnp.zeros_like(monitors.switches.has_turned)
+    passed = monitors._replace(switches=Switches(modes, switches.as_flips(flips, dtype), has_turned))
+    if not all(event.modes for event in context.spec.model.events):
         own = found._replace(crossed=fired, armed=found.armed[:of_events], values=found.values[:of_events])
         noted, is_endless = events.after_step(step, ends, monitors.events, start, own, state.restart)
         passed = passed._replace(events=noted)

@@ -47,7 +47,7 @@ class Hybrid:
         self.dtype = np.result_type(model.time_dtype, model.layout.dtype)
         # The search for a zero copes with the corners of a condition, and no step has to land on them.
         self._follows = [follows]
-        self._follows += [min(follows, Follows.SMOOTH if x.is_exact else Follows.JUMPS) for x in model.events]
+        self._follows += [min(follows, Follows.SMOOTH if x.modes else Follows.JUMPS) for x in model.events]
         equations = [eqn for function in self._functions for eqn in function.traced.equations]
         self._flattens = not exact and has_roots(equations)
         self.analysis = Analysis()
@@ -56,8 +56,8 @@ class Hybrid:
                 closed = function.traced.as_jaxpr()
                 inputs = _inputs([None] * len(closed.in_avals))
                 self.analysis.include(Interpreter(self.dtype, None, own).analyse(closed, inputs)[0])
-        self.is_automaton = np.arange(self.analysis.switches + len(model.is_exact)) >= self.analysis.switches
-        self.analysis.add_sites(Sites(*(np.full(len(model.is_exact), x) for x in (0, False, False))))
+        self.is_automaton = np.arange(self.analysis.switches + model.automaton_size) >= self.analysis.switches
+        self.analysis.add_sites(Sites(*(np.full(model.automaton_size, x) for x in (0, False, False))))
         # JAX keeps the trace of a function for as long as the same object is passed.
         self._transformed = self._transform
 

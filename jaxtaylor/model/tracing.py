@@ -64,10 +64,10 @@ class Automaton(Event):
         action: `action(t, y, args, modes, flips)` runs when modes have left their cells, on the sides -1 or 1
             that `flips` gives, and at the start, where `modes` is NaN. It returns the state, the modes,
             whether to log an event, and a status.
-        is_exact: For each mode, whether a crossing counts even if the error of the state could explain it.
+        size: M.
     """
 
-    is_exact: tuple[bool, ...] = ()
+    size: int = 1
 
 
 class Parameters(NamedTuple):
@@ -93,7 +93,7 @@ class FlatEvent:
     condition: FlatFunction
     direction: int
     action: FlatFunction | None
-    is_exact: tuple[bool, ...] = ()  # of an `Automaton`
+    modes: int = 0  # of an `Automaton`
 
 
 @dataclass(frozen=True)
@@ -112,11 +112,11 @@ class Model:
     @property
     def automaton(self) -> int | None:
         """Its place among the events. Its modes come after those of all switches."""
-        return next((i for i, event in enumerate(self.events) if event.is_exact), None)
+        return next((i for i, event in enumerate(self.events) if event.modes), None)
 
     @property
-    def is_exact(self) -> tuple[bool, ...]:
-        return () if self.automaton is None else self.events[self.automaton].is_exact
+    def automaton_size(self) -> int:
+        return sum(event.modes for event in self.events)
 
     def named_functions(self) -> list[tuple[str, FlatFunction]]:
         named = [("f", self.f), ("at_stop", self.at_stop)]
@@ -193,10 +193,10 @@ def trace_model(
 
     def flat_event(event: Event, name: str) -> FlatEvent:
         if isinstance(event, Automaton):
-            size = len(event.is_exact)
+            size = event.size
             condition = flat(event.condition, f"{name}.condition", lambda x, *_: x, modes=size)
             action = flat(event.action, f"{name}.action", after_flips, modes=size, flips=size)
-            return FlatEvent(condition, -1, action, event.is_exact)
+            return FlatEvent(condition, -1, action, size)
         return FlatEvent(
             flat(event.condition, f"{name}.condition", _as_scalar),
             int(event.direction),

@@ -107,6 +107,7 @@ class Arguments(NamedTuple):
 
     largest: Array  # (W,): the size of each so far
     atol: Array  # (n,): the most with which an error alone cannot cross a pole
+    strictness: Array  # a factor on the tolerance, to the same end
 
 
 class Events(NamedTuple):
@@ -124,6 +125,7 @@ class Events(NamedTuple):
 class Switches(NamedTuple):
     modes: Array  # (M,)
     pending: Array  # (M,): -1 or 1 where the mode is due to flip
+    has_turned: Array  # for each mode of an automaton: it has changed since the last step
 
 
 class Monitors(NamedTuple):

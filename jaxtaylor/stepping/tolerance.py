@@ -40,7 +40,7 @@ def allowed_error(step: Step, state: State, noise: Noise, old: Array, new: Array
         tolerance = strictness (atol + rtol size)
         rounding  = amplification eps size + min(measured noise, ceiling)
 
-    `current_atol` gives atol. The strictness is 1, but for steps with derivatives that cannot slide.
+    `current_atol` gives atol. The strictness is 1, but near a pole, and for derivatives that cannot slide.
     """
     context, size = step.context, jnp.maximum(abs(old), abs(new))
     plain = tolerance(context, size, state.monitors)
@@ -57,6 +57,8 @@ def allowed_error(step: Step, state: State, noise: Noise, old: Array, new: Array
         of_noise * noise_level(noise, plain), noise_ceiling(context, plain)
     )
     strictness = context.demands.strictness(context, step.move, state.point)
+    if len(state.monitors.arguments.largest):
+        strictness *= state.monitors.arguments.strictness
     return Allowed(strictness * plain, rounding)
 
 

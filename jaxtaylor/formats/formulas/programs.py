@@ -1,7 +1,7 @@
 """Formulas as JAX functions. Many formulas of one shape are evaluated together, as arrays."""
 
 from collections import Counter, defaultdict
-from collections.abc import  Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp

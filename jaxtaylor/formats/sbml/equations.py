@@ -286,7 +286,7 @@ class Slopes:
             *((i, columns[rate], n) for i, row in enumerate(rows) for rate, n in row), strict=True
         )
         self._stoichiometry = scipy.sparse.coo_array((counts, (i, j)), (len(rows), len(columns)))
-        self._program = Program(self.rates,  free=free)
+        self._program = Program(self.rates, free=free)
         self._scales = scales
 
     def coefficients(self, p: Values) -> list[Any]:

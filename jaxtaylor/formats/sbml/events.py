@@ -73,9 +73,6 @@ class Events:
         alarm = [apply("ge", TIME, entry("due", 0))] * int(self._is_delayed.any())
         constraints = list(map(current, equations.model.constraints))
         self._triggers = triggers = Triggers([*alarm, *conditions, *constraints], equations.flowing)
-        # Numerical error alone must not violate a constraint such as x >= 0.
-        exact = triggers.modes_of(triggers.formulas[: len(alarm) + len(rules)])
-        self.is_exact = (*(i in exact for i in range(len(triggers))), *[True] * len(_Memory._fields))
 
         self._owners = np.array([e for e, rule in enumerate(rules) for _ in rule.assignments], int)
         others = [
@@ -170,7 +167,7 @@ class Events:
     def _next(self, t: ArrayLike, now: Array, p: Values, keeps: ArrayLike, last: _Instant) -> _Instant:
         """Queue what has been triggered, and execute one event if any is due.
 
-        Where `keeps` is false the triggers are only read. `now` is the instant that the solver's t stands for.
+        Where `keeps` is false the triggers are only read. The solver's t stands for the instant `now`.
         """
         y, memory = self._equations.consistent(t, last.y, p), last.memory
         modes, gaps = self._triggers.settled(p, last.modes, last.gaps, self._vectors(t, y, memory))
@@ -289,7 +286,7 @@ class Events:
             events, p = bind(args)
             return events.react(t, y, p, modes, flips)
 
-        return (Automaton(condition, action=action, is_exact=self.is_exact),)
+        return (Automaton(condition, action=action, size=len(self._triggers) + len(_Memory._fields)),)
 
 
 def _first(flags: Array) -> Array:

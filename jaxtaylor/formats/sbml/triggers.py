@@ -63,21 +63,14 @@ class Triggers:
         self._slopes = Program([self._slope_in_time(gap) for gap in gaps])
         self._is_floor = np.array([mode.is_floor for mode in self._modes], bool)
         self._if_nan = np.array([mode.if_nan for mode in self._modes])
-        self._inner = [[i for name, i in ex.leaves([gap], "entry") if name == "mode"] for gap in gaps]
         depths: list[int] = []
-        for inner in self._inner:
-            depths.append(1 + max((depths[i] for i in inner), default=0))
+        for gap in gaps:
+            inner = (depths[i] for name, i in ex.leaves([gap], "entry") if name == "mode")
+            depths.append(1 + max(inner, default=0))
         self._depth = max(depths, default=0)
 
     def __len__(self) -> int:
         return len(self._modes)
-
-    def modes_of(self, formulas: Sequence[Node]) -> set[int]:
-        """The modes on which these of `formulas` depend, also through others."""
-        found = {i for name, i in ex.leaves(formulas, "entry") if name == "mode"}
-        for i in reversed(range(len(self))):
-            found |= set(self._inner[i] if i in found else ())
-        return found
 
     def agreeing(self, formula: Node) -> Node:
         """Another formula, which reads the modes for whatever it shares with the triggers."""
@@ -149,7 +142,9 @@ class Triggers:
         inside = gaps.value - jnp.where(self._is_floor, modes, 0)
         below = jnp.where(self._is_floor | is_true, inside + LATE * gaps.ulp, jnp.inf)
         above = jnp.where(self._is_floor | ~is_true, self._is_floor - inside - EARLY * gaps.ulp, jnp.inf)
-        return jnp.stack([below, above, gaps.size])
+        # A comparison with NaN is false.
+        if_nan = jnp.where(self._is_floor | (modes == self._if_nan), 1.0, -1.0)
+        return jnp.stack([*(jnp.where(jnp.isnan(x), if_nan, x) for x in (below, above)), gaps.size])
 
     def _of_gaps(self, gaps: Gaps) -> Array:
         x = gaps.value + EQUAL * gaps.ulp
