@@ -34,6 +34,13 @@ def test_imports_point_down_the_list(layers):
     assert upward == []
 
 
+def test_imports_point_down_within_formats():
+    rank = {"petab": 3, "sbml": 2, "formulas": 1}
+    for path in ROOT.glob("jaxtaylor/formats/**/*.py"):
+        used = [rank.get(x[2], 0) for x in imports_of(path) if x[:2] == ["jaxtaylor", "formats"]]
+        assert max(used, default=0) <= rank.get(path.parent.name, 0), path
+
+
 def test_only_public_modules_of_the_declared_dependencies_are_imported():
     allowed = {
         "jax",

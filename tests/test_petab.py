@@ -94,6 +94,45 @@ def test_version_1_with_settling_placeholders_and_every_kind_of_noise(tmp_path):
     assert study.nll(study.start) == pytest.approx(-normal - laplace, rel=1e-6)
 
 
+V2 = {
+    "problem.yaml": "format_version: 2.0.0\nmodel_files: {m: {language: sbml, location: model.xml}}\n"
+    + "\n".join(
+        f"{x}_files: [{x}]" for x in ("parameter", "observable", "condition", "experiment", "measurement")
+    ),
+    "parameter": "parameterId|lowerBound|upperBound|nominalValue|estimate\nk|0.1|10|2|true\nspare|||1|false",
+    "observable": "observableId|observableFormula|noiseFormula\na|x|1\nb|seen|1",
+    "condition": "conditionId|targetId|targetValue\nfill|x|7",
+    "experiment": "experimentId|time|conditionId\nrest|-inf|\nrest|10|\nrest|12|fill\nearly|-3|",
+    "measurement": "observableId|experimentId|time|measurement\na|rest|10|0\nb|rest|12|0\nb|early|0|0",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*linter")
+def test_events_fire_while_settling_and_after_the_changes_of_a_period(tmp_path):
+    events = [("time > 5", {"u": "6"}), ("time == 12", {"seen": "x"}), ("time >= 0", {"seen": "-1"})]
+    write_sbml(
+        tmp_path / "model.xml",
+        {"k": 1.0, "u": 0.0, "x": 0.0, "seen": 0.0},
+        rates={"x": "u - k * x"},
+        events=events,
+    )
+    for name, text in V2.items():
+        (tmp_path / name).write_text(text.replace("|", "\t"))
+    study = jt.read_petab(tmp_path / "problem.yaml")
+    np.testing.assert_allclose(study.predict(study.start)["predicted"], [3, 7, -1], rtol=1e-6)
+
+
+def test_the_stored_tables_of_the_command_open(folder):
+    stored = Path(__file__).parent / "stored"
+    shutil.copy(stored / "parameters_1.tsv", folder / "parameters.tsv")
+    study = jt.read_petab(folder / "problem.yaml")
+    simulations = pd.read_csv(stored / "simulations_1.tsv", sep="\t")
+    p = {name: float(x) for name, x in study.start.items()}
+    expected = [receptor_exactly(p, x.experimentId, x.time)[x.observableId] for x in simulations.itertuples()]
+    np.testing.assert_allclose(simulations["simulation"], expected, rtol=1e-6, atol=1e-9)
+
+
 def parameter(version, **cells):
     usual = {
         "estimate": "1",

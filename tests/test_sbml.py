@@ -174,11 +174,20 @@ def test_fast_reactions_stay_at_equilibrium_through_an_event(read):
     np.testing.assert_allclose(jax.jacrev(course)(3.0), jax.jacrev(exact)(3.0), rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_fast_reaction_runs_to_the_equilibrium_that_lies_ahead(read):
+    """B = 0 is the nearer one."""
+    reactions = {"grow": ("A", "B", "A * B"), "idle": ("C", "", "0 * C"), "loss": ("B", "C", "B")}
+    model = read(species={"A": 3.0, "B": 2.0, "C": 1.0}, reactions=reactions, fast=["grow", "idle"])
+    expected = [[0, 5, 1], [0, 5 / math.e, 6 - 5 / math.e]]
+    np.testing.assert_allclose(model.solve([0.0, 1.0]).ys, expected, rtol=1e-6, atol=1e-12)
+
+
 def test_the_f_of_a_dae_is_refused_without_its_mass(read):
     model = read(species={"A": 1.0, "B": 0.0}, reactions={"v": ("A", "B", "2 * A - B")}, fast=["v"])
     np.testing.assert_array_equal(np.sort(model.mass.sum(1)), [0, 2])
     with pytest.raises(ValueError, match=r"mass=model\.mass"):
-        jt.solve(model.f, model.y0(), [0.0, 1.0])
+        jt.solve(model.f, np.ones(2), [0.0, 1.0])
 
 
 def test_a_function_annotated_as_the_derivative_is_the_rate(tmp_path):

@@ -132,6 +132,20 @@ def test_a_pole_ends_the_solve_however_weak():
         assert not sol.success and sol.t_end == pytest.approx(1, abs=1e-10)
 
 
+@pytest.mark.parametrize("rtol", [1e-4, 1e-6])
+def test_a_state_that_rests_within_its_tolerance_of_a_pole_stays_on_its_side(rtol):
+    """Decay pushes the active part onto the pole from above, where a trace of enzyme holds it off."""
+
+    def f(t, y, _):
+        total, active = y
+        free = total - active
+        return [0.005 - 0.1 * total, 1e-7 * t * free / (1e-3 + free) - 0.25 * active / (1e-3 + active)]
+
+    sol = jt.solve(f, [0.0, 2.2], [0.0, 60.0], rtol=rtol)
+    total = 0.05 * (1 - np.exp(-6))
+    np.testing.assert_allclose(sol.y_end, [total, total + 1e-3], rtol=1e-4)
+
+
 def test_removable_singularities_are_passed():
     f = lambda t, y, _: [jnp.sin(t - 5) / (t - 5), y[2] / (1 - jnp.exp(-y[2])), 1.0]
     sol = jt.solve(f, [0.0, 0.0, -4.3], [0.0, 10.0])

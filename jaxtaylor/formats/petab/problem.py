@@ -90,8 +90,8 @@ class Problem:
         measured = dict.fromkeys(m.experiment for m in self.measurements)
         self.experiments = {name: self.experiments[name] for name in measured}
         for name, row in self._parameter_rows.items():
-            if name not in self._used:
-                hint = suggestion(name, self.model.declared) or " Delete the row."
+            hint = "" if name in self._used else suggestion(name, self.model.declared)
+            if hint or not (name in self._used or self.parameters[name].fixed):
                 raise row.error(f"neither the model nor a table uses {quoted(name)}.{hint}")
 
     def _in_model(self, name: str) -> str:

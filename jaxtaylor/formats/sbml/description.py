@@ -137,8 +137,6 @@ class _Reader:
 
     def _read_reaction(self, reaction: Any) -> None:
         found, name, law = self.description, reaction.getId(), reaction.getKineticLaw()
-        if reaction.isSetFast() and reaction.getFast():
-            found.fast.append(name)
         if name in found:
             raise self._error(reaction, "this id is used twice.")
         local = {}
@@ -147,6 +145,10 @@ class _Reader:
             local[symbol(x.getId())] = symbol(self._declare(x, value, True, f"{name}.{x.getId()}"))
         rate = self._formula(law, local)
         found.reactions[name] = rate or NAN
+        # One that never runs has no equilibrium to fix its species.
+        is_idle = rate is None or rate is ZERO or (rate.op == "mul" and ZERO in rate.args)
+        if reaction.isSetFast() and reaction.getFast() and not is_idle:
+            found.fast.append(name)
         for sign, references in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
             for reference in references:
                 species = self._model.getSpecies(reference.getSpecies())

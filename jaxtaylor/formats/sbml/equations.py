@@ -16,6 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtaylor.calls.solve import solve
+from jaxtaylor.calls.steady_state import find_rest
 from jaxtaylor.formats.formulas import expressions as ex
 from jaxtaylor.formats.formulas.expressions import ONE, TIME, ZERO, Node, apply, entry, symbol
 from jaxtaylor.formats.formulas.operations import COMPARISONS
@@ -24,6 +25,10 @@ from jaxtaylor.formats.sbml.algebraic import solve_algebraic_rules
 from jaxtaylor.formats.sbml.description import Description
 from jaxtaylor.formats.sbml.fast import FastReactions
 from jaxtaylor.formats.text import FormatError, quoted
+
+
+# Fast reactions are followed to this power of epsilon. The DAE's own iteration does the rest.
+FAST_EXPONENT = 0.6
 
 
 class Equations:
@@ -199,19 +204,33 @@ class Equations:
         """A diagonal, or a matrix if there are fast reactions."""
         if not self._residuals and not self.fast.totals:
             return None
-        diagonal = np.ones(self.size)
-        diagonal[[self.places[name] for name in [*self._residuals, *self.fast.totals]]] = 0
         if not self.fast.totals:
-            return diagonal
-        matrix = np.diag(diagonal)
+            return self._diagonal
+        matrix = np.diag(self._diagonal)
         for name, total in self.fast.totals.items():
+            matrix[self.places[name]] = 0
             matrix[self.places[name], [self.places[other] for other in total]] = list(total.values())
         return matrix
 
+    @property
+    def _diagonal(self) -> np.ndarray:
+        return 1.0 - np.isin(np.arange(self.size), [self.places[name] for name in self._residuals])
+
     def consistent(self, t: ArrayLike, y: Array, p: Values) -> Array:
-        """The state with its algebraic equations solved, as a solve does where it starts."""
+        """The state with its algebraic equations solved. Fast reactions run to the rest that they reach."""
         if self.mass is None:
             return y
+        if self.fast.totals:
+            args, mass = self._fast_slopes.coefficients(p), self._diagonal if self._residuals else None
+            options: Any = {
+                "mass": mass,
+                "dtype": y.dtype,
+                "rtol": float(jnp.finfo(y.dtype).eps) ** FAST_EXPONENT,
+            }
+            rest = find_rest(
+                lambda _, y, c: self._fast_slopes(c, t, y), y, args, 0.0, ignores_absent=True, **options
+            )
+            return jnp.where(rest.success, rest.y_end, jnp.nan)
         ts, coefficients = jnp.reshape(t, 1), self.slopes.coefficients(p)
         sol = solve(lambda t, y, c: self.slopes(c, t, y), y, ts, coefficients, mass=self.mass, dtype=y.dtype)
         return sol.ys[0]
@@ -225,13 +244,15 @@ class Equations:
                 terms.append((rate, count.value) if count.op == "number" else (apply("mul", count, rate), 1))
         return terms
 
-    def _row(self, name: str) -> tuple[list[tuple[Node, float]], Node]:
+    def _row(self, name: str, only_fast: bool) -> tuple[list[tuple[Node, float]], Node]:
         """The terms of an entry of f, and a factor on them all."""
+        if only_fast and name not in self.fast.totals and name not in self._residuals:
+            return [], ONE
         if formula := self._residuals.get(name) or self.model.rate_rules.get(name):
             return [(self.current(formula), 1.0)], ONE
         if name not in self.model.changes:
             return [], ONE
-        if total := self.fast.totals.get(name):
+        if not only_fast and (total := self.fast.totals.get(name)):
             return [
                 (apply("mul", self.current(self.model.species[other].conversion), rate), weight * count)
                 for other, weight in total.items()
@@ -246,10 +267,18 @@ class Equations:
             ([(apply("mul", scale, x), count) for x, count in terms], ONE) if scale.varies else (terms, scale)
         )
 
+    def _slopes(self, only_fast: bool) -> "Slopes":
+        rows = [self._row(name, only_fast) for name in self.states]
+        rows += [([], ONE)] * (self.size - len(self.states))
+        return Slopes([terms for terms, _ in rows], [scale for _, scale in rows], self._free)
+
     @cached_property
     def slopes(self) -> "Slopes":
-        rows = [*map(self._row, self.states), *[([], ONE)] * (self.size - len(self.states))]
-        return Slopes([terms for terms, _ in rows], [scale for _, scale in rows], self._free)
+        return self._slopes(False)
+
+    @cached_property
+    def _fast_slopes(self) -> "Slopes":
+        return self._slopes(True)
 
     @cached_property
     def switch_times(self) -> list[Node]:

@@ -258,12 +258,14 @@ class Events:
     def begin(self, t0: ArrayLike, y: Array, p: Values) -> Array:
         """The state after the events that fire at the very start."""
         before = np.array([rule.true_at_first for rule in self._rules], bool)
-        return y if before.all() else self._after(t0, y, p, before)
+        if not before.all():
+            return self._after(t0, y, p, before)
+        return self._equations.consistent(t0, y, p) if self._equations.fast.totals else y
 
     def across(self, t: ArrayLike, y: Array, changed: Array, p: Values) -> Array:
         """A state that was changed outside a solve, after the events that this triggers."""
         if not self._rules:
-            return changed
+            return self.begin(t, changed, p)
         first = self._unknown(t, y, False)
         modes, _ = self._triggers.settled(p, first.modes, first.gaps, self._vectors(t, y, first.memory))
         return self._after(t, changed, p, self._read(t, y, p, modes)[3] != 0)
