@@ -60,6 +60,7 @@ class Triggers:
 
         gaps = [mode.gap for mode in self._modes]
         self._gaps = Program(gaps + _sizes(gaps))
+        self._weights = Program(list(map(self._weight, gaps, _sizes(gaps))))
         self._slopes = Program([self._slope_in_time(gap) for gap in gaps])
         self._is_floor = np.array([mode.is_floor for mode in self._modes], bool)
         self._if_nan = np.array([mode.if_nan for mode in self._modes])
@@ -130,6 +131,14 @@ class Triggers:
         line = ex.as_line(gap, TIME)
         return line[0] if line and not any(map(self._does_flow, line)) else ZERO
 
+    def _weight(self, gap: Node, size: Node) -> Node:
+        """The solver resolves what it divides by. So dividing by it resolves a threshold below atol."""
+        moving = (node for node in ex.in_order([gap]) if node.op == "entry" and node is not TIME)
+        threshold = ex.substitute(gap, dict.fromkeys(filter(self._does_flow, moving), ZERO))
+        if threshold is gap or self._does_flow(threshold):
+            return ONE
+        return apply("div", ONE, apply("select", apply("gt", apply("abs", threshold), ZERO), size, ONE))
+
     # Running
 
     def gaps(self, p: Values, modes: Array, vectors: Values) -> Gaps:
@@ -144,7 +153,9 @@ class Triggers:
         above = jnp.where(self._is_floor | ~is_true, self._is_floor - inside - EARLY * gaps.ulp, jnp.inf)
         # A comparison with NaN is false.
         if_nan = jnp.where(self._is_floor | (modes == self._if_nan), 1.0, -1.0)
-        return jnp.stack([*(jnp.where(jnp.isnan(x), if_nan, x) for x in (below, above)), gaps.size])
+        weights = lax.stop_gradient(self._weights.at(p, mode=modes, **vectors))
+        found = jnp.stack([below, above, gaps.size]) * jnp.where(weights > 0, weights, 1)
+        return jnp.where(jnp.isnan(found), if_nan, found)
 
     def _of_gaps(self, gaps: Gaps) -> Array:
         x = gaps.value + EQUAL * gaps.ulp
