@@ -47,17 +47,15 @@ def floor_of(start: Array, here: Array, pushed: Array, rounding: Array | float) 
 
 
 def automaton_floor(switches: Switches, floor: Array, exact: Array, at_zero: Array) -> Array:
-    """Two crossings of an automaton count even within the error, so that their floor nears the `exact` one.
+    """The `exact` floor for two crossings of an automaton, which count even within the error of the state.
 
-    They are that of a threshold so small that the state, whose indicators are `at_zero` when it is gone,
-    cannot pass it by more; and the way back from the last, as after the tiniest bounce.
+    One is the way back from the last, as after the tiniest bounce. The other is that of a threshold so small
+    that a state which decays to nothing, where the indicators are `at_zero`, never passes it by more.
     """
-    own = len(switches.modes) - len(switches.has_turned)
-    is_own, has_turned = (
-        jnp.tile(jnp.pad(x, (own, 0)), 2) for x in (jnp.ones_like(switches.has_turned), switches.has_turned)
-    )
-    is_small = is_own & (at_zero < -(jnp.finfo(floor.dtype).tiny ** 0.4)) & (at_zero > 2 * floor)
-    return jnp.where(has_turned | is_small, exact, floor)
+    of_f, least = len(switches.modes) - len(switches.has_turned), jnp.finfo(floor.dtype).tiny ** (1 / 3)
+    is_own = np.tile(np.arange(len(switches.modes)) >= of_f, 2)
+    is_small = is_own & (at_zero < -least) & (at_zero > 2 * floor)
+    return jnp.where(jnp.tile(jnp.pad(switches.has_turned, (of_f, 0)), 2) | is_small, exact, floor)
 
 
 def next_flips(context: Context, pending: Array) -> Array:
@@ -120,9 +118,7 @@ def after_jump(
         results = read(jnp.where(is_nan, np.array([[0], [1]], modes.dtype), modes))
         return jnp.concatenate([x[0] != x[1] for x in results]).any()
 
-    has_turned = (
-        switches.has_turned | (abs(modes - switches.modes) > 0)[len(modes) - len(switches.has_turned) :]
-    )
-    return Switches(modes, as_flips(is_due, modes.dtype), has_turned), lax.cond(
-        is_nan.any(), matters, lambda: False
-    )
+    of_f = len(modes) - len(switches.has_turned)
+    has_turned = switches.has_turned | (abs(modes - switches.modes) > 0)[of_f:]
+    is_bad = lax.cond(is_nan.any(), matters, lambda: False) if of_f else jnp.bool_(False)
+    return Switches(modes, as_flips(is_due, modes.dtype), has_turned), is_bad

@@ -144,10 +144,8 @@ class CircularError(ValueError):
 class Resolver:
     """Replaces each node that has a definition by it, all the way down, and remembers the results."""
 
-    def __init__(
-        self, define: Callable[[Node], Node | None], finish: Callable[[Node], Node] = lambda node: node
-    ) -> None:
-        self._define, self._finish = define, finish
+    def __init__(self, define: Callable[[Node], Node | None]) -> None:
+        self._define = define
         self._done: dict[Node, Node] = {}
 
     def __call__(self, root: Node) -> Node:
@@ -157,11 +155,7 @@ class Resolver:
             node, expanded = stack.pop()
             if expanded:
                 definition = path.pop(node)
-                done[node] = (
-                    done[definition]
-                    if definition
-                    else self._finish(rebuild(node, [done[x] for x in node.args]))
-                )
+                done[node] = done[definition] if definition else rebuild(node, [done[x] for x in node.args])
             elif node in path:
                 circle = list(path)[list(path).index(node) :]
                 raise CircularError([x.value for x in circle if x.op == "symbol"])
@@ -207,22 +201,41 @@ _SAFE_OPERANDS = {
 }
 
 
-def guard_branches(node: Node) -> Node:
-    """Keep the branch that a `select` does not take finite, or a gradient would be zero times NaN."""
-    if node.op != "select" or len(in_order(node.args[1:])) > MAX_GUARDED:
+def guarded(roots: Sequence[Node]) -> list[Node]:
+    """Keep the branch that a `select` does not take finite, or a gradient would be zero times NaN.
+
+    What is needed outside all branches must be finite anyway, and is not copied.
+    """
+    nodes, needed = in_order(roots), set(roots)
+    for node in reversed(nodes):
+        needed.update(node.args[: 1 if node.op == "select" else None] if node in needed else ())
+    done: dict[Node, Node] = {}
+    shared: set[Node] = set()
+    for node in nodes:
+        new = rebuild(node, [done[arg] for arg in node.args])
+        done[node] = _guard_branches(new, shared) if new.op == node.op == "select" else new
+        shared.update([done[node]] if node in needed else ())
+    return [done[root] for root in roots]
+
+
+def _guard_branches(node: Node, shared: set[Node]) -> Node:
+    def is_own(part: Node) -> bool:
+        return part not in shared
+
+    if len(in_order(node.args[1:], is_own)) > MAX_GUARDED:
         return node
     condition = node.args[0]
 
-    def guarded(branch: Node, taken: bool) -> Node:
+    def guard(branch: Node, taken: bool) -> Node:
         done: dict[Node, Node] = {}
-        for part in in_order([branch]):
-            args = [done[arg] for arg in part.args]
+        for part in filter(is_own, in_order([branch], is_own)):
+            args = [done.get(arg, arg) for arg in part.args]
             place, safe = _SAFE_OPERANDS.get(part.op, (None, 0.0))
             harmless = part.op == "whole power" and part.value >= 0
             if place is not None and args[place].op != "number" and not harmless:
                 choices = (args[place], number(safe))
                 args[place] = apply("select", condition, *(choices if taken else choices[::-1]))
             done[part] = rebuild(part, args)
-        return done[branch]
+        return done.get(branch, branch)
 
-    return apply("select", condition, guarded(node.args[1], True), guarded(node.args[2], False))
+    return apply("select", condition, guard(node.args[1], True), guard(node.args[2], False))

@@ -10,7 +10,16 @@ import scipy.sparse
 from jax import Array
 
 from jaxtaylor.base.arrays import FUSED_PARTS, joined, take
-from jaxtaylor.formats.formulas.expressions import ONE, Node, apply, in_order, leaves, number, rebuild
+from jaxtaylor.formats.formulas.expressions import (
+    ONE,
+    Node,
+    apply,
+    guarded,
+    in_order,
+    leaves,
+    number,
+    rebuild,
+)
 from jaxtaylor.formats.formulas.operations import as_number, compute
 
 # Up to this many operations, scalar code runs faster than arrays and still compiles quickly.
@@ -92,6 +101,7 @@ class Program:
         free: Collection[str] | None = None,
         is_mapped: bool = False,
     ) -> None:
+        roots = guarded(roots)
         as_arrays = is_long(roots) or (is_mapped and len(roots) > FUSED_PARTS)
         self._shapes = _Shapes(roots, free) if as_arrays else None
         self.roots = list(roots)
@@ -102,7 +112,9 @@ class Program:
         """Whatever depends on the parameters alone."""
         if self._shapes is None:
             return [_real(x) for x in evaluate(self._constants, p)]
-        return [stacked(column, p) for column in self._shapes.coefficients]
+        nodes = list(dict.fromkeys(node for column in self._shapes.coefficients for node in column))
+        known = dict(zip(nodes, evaluate(nodes, p), strict=True))
+        return [stacked(column, p, known) for column in self._shapes.coefficients]
 
     def __call__(self, coefficients: Sequence[Array], vectors: Values) -> Array:
         if self._shapes is not None:

@@ -154,7 +154,9 @@ class _Readout:
             name: Cases(name, {i: m.overrides.get(name, ONE) for i, m in enumerate(measurements)})
             for name in slots
         }
-        self._options = {name: [current(x) for x in cases.options] for name, cases in self._slots.items()}
+        self._options = {
+            name: ex.guarded(list(map(current, cases.options))) for name, cases in self._slots.items()
+        }
         for name, options in self._options.items():
             if any(option.varies for option in options):
                 raise FormatError(
@@ -165,7 +167,7 @@ class _Readout:
         shared: dict[Any, Noise] = {}
         for name in self._names:
             x = problem.observables[name]
-            size = current(ex.substitute(x.noise, {symbol(name): entry("predicted", 0)}))
+            (size,) = ex.guarded([current(ex.substitute(x.noise, {symbol(name): entry("predicted", 0)}))])
             key = size, x.is_laplace, x.base
             self.noise[name] = shared.setdefault(key, self._noise(*key))
 

@@ -63,8 +63,8 @@ class Equations:
         self.states = [name for name in model.declared if name in moving or name in assigned]
         self.places = {name: i for i, name in enumerate(self.states)}
         self.flowing = {self.places[name] for name in moving}
-        self.initial = ex.Resolver(self._define_initial, ex.guard_branches)
-        self.current = ex.Resolver(self._define_current, ex.guard_branches)
+        self.initial = ex.Resolver(self._define_initial)
+        self.current = ex.Resolver(self._define_current)
         self._known: dict[Node, Node] = {}
 
     # What each symbol stands for
@@ -180,7 +180,7 @@ class Equations:
         if self._residuals:
             self._refuse_unsolved_start()
         values = [self.initial(self.held(name, symbol(name))) for name in self.states]
-        return values + [ZERO] * (self.size - len(values))
+        return ex.guarded(values) + [ZERO] * (self.size - len(values))
 
     def _refuse_unsolved_start(self) -> None:
         """The solver finds the unknowns of a DAE only after the other initial values are fixed."""
@@ -290,7 +290,7 @@ class Equations:
             for slope, offset in lines
             if slope.op == "number" and abs(slope.value) > 0 and not offset.varies
         )
-        return list(dict.fromkeys(times))
+        return ex.guarded(list(dict.fromkeys(times)))
 
     def check(self) -> None:
         """Raise now what would otherwise surface in the first solve."""
@@ -316,7 +316,7 @@ class Slopes:
         )
         self._stoichiometry = scipy.sparse.coo_array((counts, (i, j)), (len(rows), len(columns)))
         self._program = Program(self.rates, free=free)
-        self._scales = scales
+        self._scales = ex.guarded(scales)
 
     def coefficients(self, p: Values) -> list[Any]:
         if self._stoichiometry is None:
