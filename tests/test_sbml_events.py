@@ -213,6 +213,21 @@ def test_what_an_event_sets_stays_exact_and_may_switch_off_a_pole(read):
     assert found["x"][-1] == pytest.approx(np.exp(-1 - 0.003 * (1 - 1 / 81)), rel=1e-5)
 
 
+@pytest.mark.slow
+def test_thresholds_may_be_set_apart_and_an_idle_assignment_spoils_no_gradient(read):
+    events = [("time >= A", {"z": "sqrt(x)"}), ("time >= B", {"z": "z / x"}, NOW)]
+    parameters = {"x": 0.0, "z": 0.0, "k": 1.0}
+    model = read(parameters=parameters, species={"A": 1.0, "B": 1.0}, rates={"x": "k"}, events=events)
+
+    def end(k, later):
+        p = {"k": k, "B": later}
+        return jt.solve(model.f, model.y0(p), [0.0, 3.0], p, events=model.events).y_end[
+            model.states.index("z")
+        ]
+
+    np.testing.assert_allclose(jax.grad(end, (0, 1))(4.0, 2.0), [-1 / 32, -1 / 8], rtol=1e-6)
+
+
 REFILL = {"parameters": {"x": 1.0}, "rates": {"x": "-x"}, "events": [("x < 0.5", {"x": "1"})]}
 
 

@@ -26,7 +26,6 @@ from jaxtaylor.formats.sbml.description import Description
 from jaxtaylor.formats.sbml.fast import FastReactions
 from jaxtaylor.formats.text import FormatError, quoted
 
-
 # Fast reactions are followed to this power of epsilon. The DAE's own iteration does the rest.
 FAST_EXPONENT = 0.6
 

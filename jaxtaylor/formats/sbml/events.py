@@ -43,7 +43,7 @@ class _Memory(NamedTuple):
 
 
 class _Queue(NamedTuple):
-    """Places for C executions of each of E events, which have A assignments in all."""
+    """Places for C executions of each of E events, which keep A values in all."""
 
     is_used: Array  # (E, C)
     times: Array  # (E, C)
@@ -74,16 +74,9 @@ class Events:
         constraints = list(map(current, equations.model.constraints))
         self._triggers = triggers = Triggers([*alarm, *conditions, *constraints], equations.flowing)
 
-        self._owners = np.array([e for e, rule in enumerate(rules) for _ in rule.assignments], int)
-        others = [
-            *(rule.delay or ZERO for rule in rules),
-            *(rule.priority or ex.number(-np.inf) for rule in rules),
-            *(formula for rule in rules for formula in rule.assignments.values()),
-        ]
-        self._formulas = Program(
-            [*(triggers.agreeing(current(x)) for x in others), *triggers.formulas[len(alarm) :]]
-        )
-        self._remembers = np.array([rule.values_from_trigger_time for rule in rules], bool)[self._owners]
+        priorities = [self._formula(rule.priority or ex.number(-np.inf)) for rule in rules]
+        self._conditions = Program([*priorities, *triggers.formulas[len(alarm) :]])
+        self.size = len(triggers) + len(_Memory._fields)
         ranked = [rule.priority for rule in rules if rule.priority]
         self._may_tie = len(ranked) > max(1, len({x for x in ranked if x.op == "number"}))
         self._plan_assignments()
@@ -91,13 +84,25 @@ class Events:
 
     # Planning
 
+    def _formula(self, formula: Node) -> Node:
+        return self._triggers.agreeing(self._equations.current(formula))
+
     def _plan_assignments(self) -> None:
-        """The entries of the state that each event sets, in terms of the vector `value` that it assigns."""
-        results: dict[tuple[int, int], Node] = {}
+        """What each event works out when it is triggered, and the entries of the state that it then sets.
+
+        A formula may have no value at other times, so it is a branch of the event's entry in `own`.
+        """
+        delays, kept, owners, results = [], list[Node](), [], {}
         for e, rule in enumerate(self._rules):
-            first = int((self._owners < e).sum())
-            assigned = {name: entry("value", first + i) for i, name in enumerate(rule.assignments)}
-            results |= {(e, place): x for place, x in self._equations.after_assigning(assigned).items()}
+            when_own = partial(apply, "select", entry("own", e))
+            delays.append(when_own(self._formula(rule.delay or ZERO), ZERO))
+            values = {name: self._formula(formula) for name, formula in rule.assignments.items()}
+            for name in values if rule.values_from_trigger_time else ():
+                kept.append(when_own(values[name], ZERO))
+                owners.append(e)
+                values[name] = entry("value", len(kept) - 1)
+            results |= {(e, i): when_own(x, ZERO) for i, x in self._equations.after_assigning(values).items()}
+        self._triggered, self._owners = Program(delays + kept), np.array(owners, int)
         self._results = Program(list(results.values()))
         self._setters, self._targets = np.array(list(results), int).reshape(-1, 2).T
 
@@ -115,12 +120,11 @@ class Events:
             for e in TopologicalSorter(causes).static_order():
                 runs[e] = 1 + rules[e].capacity + sum(runs[cause] for cause in causes[e])
         except CycleError:
-            runs = {0: MAX_CASCADE}
-        self._rounds = 1 + min(sum(runs.values()), MAX_CASCADE) + len(rules) * (len(runs) < len(rules))
+            runs = dict.fromkeys(causes, MAX_CASCADE)
+        self._rounds = 1 + min(sum(runs.values()), MAX_CASCADE + len(rules))
         width = min(max(runs.values(), default=1), self._equations.model.max_pending)
         self._is_kept = np.arange(width) < np.array([rule.capacity for rule in rules], int)[:, None]
-        values = self._is_kept[self._owners] & self._remembers[:, None]
-        self._in_state = np.concatenate([self._is_kept, self._is_kept, values])
+        self._in_state = np.concatenate([self._is_kept, self._is_kept, self._is_kept[self._owners]])
 
     # The queue in the state
 
@@ -152,17 +156,16 @@ class Events:
     def indicators(self, t: Array, y: Array, p: Values, held: Array) -> Array:
         modes, memory = self._unpack(held)
         found = self._triggers.indicators(p, modes, self._vectors(t, y, memory))
-        never = np.repeat([[np.inf], [np.inf], [0]], len(memory), 1)
+        never = np.repeat([[np.inf], [np.inf], [0]], len(held) - len(modes), 1)
         return jnp.concatenate([found, never], 1, dtype=y.dtype)
 
     def _unpack(self, held: Array) -> tuple[Array, _Memory]:
-        return held[: len(self._triggers)], _Memory(*held[len(self._triggers) :])
+        return held[: len(self._triggers)], _Memory(*held[-len(_Memory._fields) :])
 
     def _read(self, t: ArrayLike, y: Array, p: Values, modes: Array) -> list[Array]:
-        """Delays, priorities, the values to assign, the triggers and the constraints."""
-        count = len(self._rules)
-        found = self._formulas.at(p, t=[t], y=y, mode=modes).astype(y.dtype)
-        return jnp.split(found, np.cumsum([count, count, len(self._owners), count]))
+        """The priorities, and whether each trigger and each constraint holds."""
+        found, count = self._conditions.at(p, t=[t], y=y, mode=modes), len(self._rules)
+        return [found[:count], found[count : 2 * count] != 0, found[2 * count :] != 0]
 
     def _next(self, t: ArrayLike, now: Array, p: Values, keeps: ArrayLike, last: _Instant) -> _Instant:
         """Queue what has been triggered, and execute one event if any is due.
@@ -171,13 +174,16 @@ class Events:
         """
         y, memory = self._equations.consistent(t, last.y, p), last.memory
         modes, gaps = self._triggers.settled(p, last.modes, last.gaps, self._vectors(t, y, memory))
-        delays, priorities, values, truths, constraints = self._read(now, y, p, modes)
-        status = jnp.where((constraints != 0).all(), last.status, int(Status.CONSTRAINT_VIOLATED))
+        priorities, truths, constraints = self._read(now, y, p, modes)
+        status = jnp.where(constraints.all(), last.status, int(Status.CONSTRAINT_VIOLATED))
         if not self._rules:
             return last._replace(modes=modes, status=status, goes_on=jnp.bool_(False))
 
-        truths = truths != 0
-        is_new = truths & ~last.truths & keeps & (delays != jnp.inf)
+        is_new, vectors = truths & ~last.truths & keeps, {"t": [now], "y": y, "mode": modes}
+        delays, values = jnp.split(
+            self._triggered.at(p, own=is_new, **vectors).astype(y.dtype), [len(truths)]
+        )
+        is_new &= delays != jnp.inf
         is_used = last.queue.is_used & (truths | np.array([x.persistent for x in self._rules]))[:, None]
         enters = is_new[:, None] & _first(~is_used)
         queue = _Queue(
@@ -191,7 +197,7 @@ class Events:
         chosen = self._choose(jnp.maximum(t, now), queue, priorities, memory)
         event = chosen.any(1)
         kept = jnp.where(chosen[self._owners], queue.values, 0).sum(1)
-        results = self._results.at(p, t=[now], y=y, value=jnp.where(self._remembers, kept, values))
+        results = self._results.at(p, own=event, value=kept, **vectors)
         sets = event[self._setters, None] & (self._targets[:, None] == np.arange(len(y)))
         y = jnp.where(sets.any(0), jnp.where(sets, results[:, None], 0).sum(0), y).astype(y.dtype)
         memory = memory._replace(
@@ -237,22 +243,22 @@ class Events:
     def react(self, t: Array, y: Array, p: Values, held: Array, flips: Array) -> tuple[Array, ...]:
         """The action of the automaton. At the start it only reads the triggers: see `begin`."""
         (modes, memory), has_begun = self._unpack(held), ~jnp.isnan(held[-1])
-        first = self._unknown(t, y, self._read(t, y, p, modes)[3] != 0)
+        first = self._unknown(t, y, self._read(t, y, p, modes)[1])
         memory = _Memory(*jnp.where(has_begun, jnp.stack(memory), jnp.stack(first.memory)))
         modes, gaps, lead = self._triggers.flipped(p, modes, flips[: len(modes)], self._vectors(t, y, memory))
         last = self._run(t, t - lead, p, has_begun, first._replace(modes=modes, gaps=gaps, memory=memory))
 
         has_fired, wait = last.memory.executions > memory.executions, abs(t - memory.last_time)
-        is_soon = (last.memory.last_event == memory.last_event) & (
-            wait <= jnp.finfo(y.dtype).eps ** 0.5 * abs(t)
-        )
+        is_soon = wait <= jnp.finfo(y.dtype).eps ** 0.5 * abs(t)
+        is_soon &= last.memory.last_event == memory.last_event
         after = last.memory._replace(
             last_time=jnp.where(has_fired, t, memory.last_time),
             repeats=jnp.where(has_fired, is_soon * (memory.repeats + 1), memory.repeats),
         )
         status = jnp.where(after.repeats >= ENDLESS_REPEATS, jnp.int32(Status.ENDLESS_EVENTS), last.status)
         is_alarm = (np.arange(len(modes)) == 0) & self._is_delayed.any()
-        held = jnp.concatenate([jnp.where(is_alarm, 0, last.modes), jnp.stack(after)], dtype=y.dtype)
+        spare = np.zeros(len(held) - self.size)
+        held = jnp.concatenate([jnp.where(is_alarm, 0, last.modes), spare, jnp.stack(after)], dtype=y.dtype)
         return last.y, held, has_fired, status
 
     def begin(self, t0: ArrayLike, y: Array, p: Values) -> Array:
@@ -268,15 +274,17 @@ class Events:
             return self.begin(t, changed, p)
         first = self._unknown(t, y, False)
         modes, _ = self._triggers.settled(p, first.modes, first.gaps, self._vectors(t, y, first.memory))
-        return self._after(t, changed, p, self._read(t, y, p, modes)[3] != 0)
+        return self._after(t, changed, p, self._read(t, y, p, modes)[1])
 
     def _after(self, t: ArrayLike, y: Array, p: Values, before: ArrayLike) -> Array:
         last = self._run(t, jnp.asarray(t, y.dtype), p, True, self._unknown(t, y, before))
         is_sound = (last.status == RUNNING) | (last.status == int(Status.CONSTRAINT_VIOLATED))
         return jnp.where(is_sound, last.y, jnp.nan)
 
-    def for_solver(self, bind: "Callable[[Any], tuple[Events, Values]]") -> tuple[Automaton, ...]:
-        """The `events` of a solve, where `bind(args)` gives the events that hold for it, and p."""
+    def for_solver(
+        self, bind: "Callable[[Any], tuple[Events, Values]]", size: int = 0
+    ) -> tuple[Automaton, ...]:
+        """The `events` of a solve. `bind(args)` gives p and the events for it, which may have this `size`."""
         if not self._rules and not self._equations.model.constraints:
             return ()
 
@@ -288,7 +296,7 @@ class Events:
             events, p = bind(args)
             return events.react(t, y, p, modes, flips)
 
-        return (Automaton(condition, action=action, size=len(self._triggers) + len(_Memory._fields)),)
+        return (Automaton(condition, action=action, size=max(size, self.size)),)
 
 
 def _first(flags: Array) -> Array:

@@ -87,7 +87,7 @@ class SBMLModel:
         )
         self.states: tuple[str, ...] = tuple(plain.states)
         self.mass: np.ndarray | None = plain.mass
-        self._size = plain.size
+        self._size, self._fixed = plain.size, plain.fast.constants
         # Values that the file leaves open may still be given later.
         unset = {*model.initial_assignments, *model.compartments}
         complete = self._variant({name: 0 for name in self._settable - unset if model.declared[name] is None})
@@ -147,7 +147,11 @@ class SBMLModel:
             variant, p = self._bind(args)
             return variant.events, p
 
-        return next(iter(self._variants.values())).events.for_solver(bind)
+        if not self._description.events and not self._description.constraints:
+            return ()
+        # Thresholds that are equal in the file share a mode, until p tells them apart.
+        widest = self._variant(dict.fromkeys(self._settable - self._fixed))
+        return next(iter(self._variants.values())).events.for_solver(bind, widest.events.size)
 
     def without_events(self) -> "SBMLModel":
         """The same model, with no events and no constraints."""
