@@ -228,6 +228,22 @@ def test_thresholds_may_be_set_apart_and_an_idle_assignment_spoils_no_gradient(r
     np.testing.assert_allclose(jax.grad(end, (0, 1))(4.0, 2.0), [-1 / 32, -1 / 8], rtol=1e-6)
 
 
+def test_noise_fires_no_trigger_but_the_faintest_start_and_the_lowest_threshold_do(read):
+    """z = (t - 2)^3 / 6e9 from t = 2 on, and x = exp(-t)."""
+    events = [
+        ("time >= 2", {"u": "1e-9"}),
+        ("z > 0", {"begun": "time"}),
+        ("x < 1e-11", {"gone": "time"}),
+        ("v < 0", {"v": "0", "clamped": "1"}),
+    ]
+    parameters = dict.fromkeys(["u", "a", "b", "z", "begun", "gone", "clamped"], 0.0) | {"x": 1.0, "v": 1.0}
+    rates = {"a": "u", "b": "a", "z": "b", "x": "-x", "v": "-100 * v"}
+    found = course(
+        read(parameters=parameters, rates=rates, events=events), [99.0], ["begun", "gone", "clamped"]
+    )
+    np.testing.assert_allclose(list(found.values()), [[2], [np.log(1e11)], [0]], rtol=1e-4)
+
+
 REFILL = {"parameters": {"x": 1.0}, "rates": {"x": "-x"}, "events": [("x < 0.5", {"x": "1"})]}
 
 

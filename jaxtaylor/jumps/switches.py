@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtaylor.base.arrays import at
-from jaxtaylor.base.floats import FEW_ULPS
+from jaxtaylor.base.floats import FEW_ULPS, MANY_ULPS
 from jaxtaylor.model.interpreter import Modes
 from jaxtaylor.stepping.context import Context
 from jaxtaylor.stepping.spec import Inputs
@@ -49,13 +49,21 @@ def floor_of(start: Array, here: Array, pushed: Array, rounding: Array | float) 
 def automaton_floor(switches: Switches, floor: Array, exact: Array, at_zero: Array) -> Array:
     """The `exact` floor for two crossings of an automaton, which count even within the error of the state.
 
-    One is the way back from the last, as after the tiniest bounce. The other is that of a threshold so small
-    that a state which decays to nothing, where the indicators are `at_zero`, never passes it by more.
+    One is the first move after a mode was set, as from a start at zero or after the tiniest bounce. The other
+    is that of a threshold so small that a state which decays to nothing, where the indicators are `at_zero`,
+    never passes it by more.
     """
     of_f, least = len(switches.modes) - len(switches.has_turned), jnp.finfo(floor.dtype).tiny ** (1 / 3)
     is_own = np.tile(np.arange(len(switches.modes)) >= of_f, 2)
     is_small = is_own & (at_zero < -least) & (at_zero > 2 * floor)
     return jnp.where(jnp.tile(jnp.pad(switches.has_turned, (of_f, 0)), 2) | is_small, exact, floor)
+
+
+def after_step(context: Context, switches: Switches, flips: Array, start: Array, end: Array) -> Switches:
+    """For a step over which the indicators went from `start` to `end`."""
+    has_moved = (abs(end - start) > MANY_ULPS * context.epsilon * abs(start)).reshape(2, -1).any(0)
+    has_turned = switches.has_turned & ~has_moved[len(has_moved) - len(switches.has_turned) :]
+    return Switches(switches.modes, as_flips(flips, switches.modes.dtype), has_turned)
 
 
 def next_flips(context: Context, pending: Array) -> Array:
@@ -119,6 +127,6 @@ def after_jump(
         return jnp.concatenate([x[0] != x[1] for x in results]).any()
 
     of_f = len(modes) - len(switches.has_turned)
-    has_turned = switches.has_turned | (abs(modes - switches.modes) > 0)[of_f:]
+    has_turned = (switches.has_turned & (move.flips[of_f:] == 0)) | (modes != switches.modes)[of_f:]
     is_bad = lax.cond(is_nan.any(), matters, lambda: False) if of_f else jnp.bool_(False)
     return Switches(modes, as_flips(is_due, modes.dtype), has_turned), is_bad

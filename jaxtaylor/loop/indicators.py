@@ -19,7 +19,7 @@ from jaxtaylor.loop.verdict import Verdict, combine, failure, rejection
 from jaxtaylor.model.hybrid import Reading
 from jaxtaylor.status import Status
 from jaxtaylor.stepping.context import Context
-from jaxtaylor.stepping.state import SMOOTH, Monitors, State, Switches
+from jaxtaylor.stepping.state import SMOOTH, Monitors, State
 from jaxtaylor.stepping.step import Step
 from jaxtaylor.stepping.tolerance import current_atol
 
@@ -124,8 +124,10 @@ def _search(step: Step, state: State, tried: Attempt) -> tuple[Verdict, Monitors
     verdict = rejection(is_repeated, REPEAT * found.theta)._replace(cut=jnp.where(is_cut, found.theta, 1))
     if of_arguments:
         verdict = combine(verdict, arguments.judge(step, tried, walls, found.theta, reached & ~is_cut))
-    has_turned = jnp.zeros_like(monitors.switches.has_turned)
-    passed = monitors._replace(switches=Switches(modes, switches.as_flips(flips, dtype), has_turned))
+    end = found.values[of_events : of_events + of_switches]
+    passed = monitors._replace(
+        switches=switches.after_step(context, monitors.switches, flips, first.indicators[0], end)
+    )
     if not all(event.modes for event in context.spec.model.events):
         own = found._replace(crossed=fired, armed=found.armed[:of_events], values=found.values[:of_events])
         noted, is_endless = events.after_step(step, ends, monitors.events, start, own, state.restart)

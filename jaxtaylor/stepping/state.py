@@ -125,7 +125,7 @@ class Events(NamedTuple):
 class Switches(NamedTuple):
     modes: Array  # (M,)
     pending: Array  # (M,): -1 or 1 where the mode is due to flip
-    has_turned: Array  # for each mode of an automaton: it has changed since the last step
+    has_turned: Array  # for each mode of an automaton: it was set, and its indicators have not moved since
 
 
 class Monitors(NamedTuple):
