@@ -30,7 +30,7 @@ END, END_WITH_EVENTS, BEYOND, NEVER = 100.0, 300.0, 1.2, 1e7
 FRACTIONS = np.append(0, (np.arange(100) + 0.5**0.5) / 100)
 # Two courses agree within this share of each variable's peak, and this share of the largest start or of 1.
 AGREEMENT, NEGLIGIBLE = 1e-3, 1e-8
-TIGHT, REFERENCE, SECOND_OPINION = 1e-10, 1e-12, 1e-10
+TIGHT, REFERENCES = 1e-10, (1e-12, 1e-10, 1e-8, 1e-7)
 LEAST_STEPS = 5000
 
 FINE = ("agrees", "agrees at rtol=1e-10", "agrees while the reference is certain", "no reference", "refused")
@@ -102,13 +102,15 @@ def compare(path: Path) -> tuple[str, str]:
     def course(sol: jt.Solution) -> np.ndarray:
         return np.array(list(model.values(sol, ids, amounts=model.species).values())).reshape(-1, len(ts)).T
 
-    try:
-        expected = reference(path, ids, ts, REFERENCE)
-    except RuntimeError:
+    # At the tightest tolerances libroadrunner may stall on a jump in a rate.
+    for rtol in REFERENCES:
         try:
-            expected = reference(path, ids, ts, SECOND_OPINION)
+            expected = reference(path, ids, ts, rtol)
+            break
         except RuntimeError as error:
-            return "no reference", f"{sol.status.name} at {float(sol.t_end):g}; {str(error)[:120]}"
+            cause = str(error)[:120]
+    else:
+        return "no reference", f"{sol.status.name} at {float(sol.t_end):g}; {cause}"
     if not sol.success:
         return "fails", sol.message
     off = distance(course(sol), expected)
@@ -120,12 +122,10 @@ def compare(path: Path) -> tuple[str, str]:
     if off.max() <= 1:
         return FINE[1], detail
     # On a chaotic course the reference soon disagrees with itself.
-    is_certain = np.logical_and.accumulate(
-        distance(reference(path, ids, ts, SECOND_OPINION), expected).max(1) < 0.1
-    )
-    return FINE[2] if (
-        off[is_certain] <= 1
-    ).all() else "differs", f"{detail}; certain at {is_certain.sum()} times"
+    doubt = distance(reference(path, ids, ts, 100 * rtol), expected).max(1)
+    is_certain = np.logical_and.accumulate(doubt < 0.1)
+    outcome = FINE[2] if (off[is_certain] <= 1).all() else "differs"
+    return outcome, f"{detail}; certain at {is_certain.sum()} times"
 
 
 def work(path: Path, answer: Connection) -> None:

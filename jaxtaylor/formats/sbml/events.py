@@ -92,7 +92,8 @@ class Events:
 
         A formula may have no value at other times, so it is a branch of the event's entry in `own`.
         """
-        delays, kept, owners, results = [], list[Node](), [], {}
+        delays, kept, owners = list[Node](), list[Node](), list[int]()
+        results: dict[tuple[int, int], Node] = {}
         for e, rule in enumerate(self._rules):
             when_own = partial(apply, "select", entry("own", e))
             delays.append(when_own(self._formula(rule.delay or ZERO), ZERO))
@@ -104,7 +105,7 @@ class Events:
             results |= {(e, i): when_own(x, ZERO) for i, x in self._equations.after_assigning(values).items()}
         self._triggered, self._owners = Program(delays + kept), np.array(owners, int)
         self._results = Program(list(results.values()))
-        self._setters, self._targets = np.array(list(results), int).reshape(-1, 2).T
+        self._setters, self._targets = np.array(list(results), np.intp).reshape(-1, 2).T
 
     def _plan_queue(self, reads: list[set[int]]) -> None:
         """How many executions one instant can hold, and which places of the queue the state holds."""
