@@ -515,7 +515,7 @@ sys.path[:0] = [{str(request.config.rootpath)!r}, {str(request.path.parent)!r}]
 import test_study
 from jaxtaylor.fitting import starts
 run, seen = starts.in_threads, []
-starts.in_threads = lambda tasks, *rest: (seen.append(len(tasks)), run(tasks, *rest))
+starts.in_threads = lambda tasks, *rest, **more: (seen.append(len(tasks)), run(tasks, *rest, **more))
 print("RESULT", test_study.summary_of_starts(), seen)
 """
     processes = [
