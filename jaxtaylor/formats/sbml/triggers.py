@@ -59,8 +59,9 @@ class Triggers:
         self.formulas = [self._truth(self._held[formula]) for formula in formulas]
 
         gaps = [mode.gap for mode in self._modes]
-        self._gaps = Program(gaps + _sizes(gaps))
-        self._weights = Program(list(map(self._weight, gaps, _sizes(gaps))))
+        sizes = _sizes(gaps)
+        self._gaps = Program(gaps + sizes)
+        self._weights = Program(list(map(self._weight, gaps, sizes)))
         self._slopes = Program([self._slope_in_time(gap) for gap in gaps])
         self._is_floor = np.array([mode.is_floor for mode in self._modes], bool)
         self._if_nan = np.array([mode.if_nan for mode in self._modes])
