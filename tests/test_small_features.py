@@ -244,3 +244,21 @@ def test_an_absent_species_is_not_seeded(size, mass):
     sol = jt.solve(f, np.r_[0, 0.1, np.ones(size - 2)], [0, 1, 200], mass=mass)
     assert sol.success and not sol.ys[:, 0].any()
     assert sol.stats.steps + sol.stats.rejected < 50
+
+
+def test_a_divisor_that_comes_down_from_infinity_is_no_front():
+    """Each species of the chain rises as the square of the one before, so it passes through every float."""
+    places = np.arange(7)
+
+    def f(t, y, _):
+        ratios = jnp.concatenate([(0.5 / jnp.append(1.0, y[:-1])) ** 2, y])[places]
+        return 1 / (1 + ratios) - y
+
+    def slopes(t, y):
+        before = np.append(1.0, y[:-1])
+        return before**2 / (before**2 + 0.25) - y
+
+    sol = jt.solve(f, np.zeros(7), [0.0, 2.0])
+    assert sol.success
+    expected = solve_ivp(slopes, [0, 2], np.zeros(7), rtol=1e-10, atol=1e-14).y[:, -1]
+    np.testing.assert_allclose(sol.y_end, expected, rtol=1e-5, atol=1e-9)

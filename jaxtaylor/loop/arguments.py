@@ -98,9 +98,9 @@ def set_walls(
     largest = jnp.where(jnp.isfinite(start), jnp.maximum(known.largest, abs(start)), known.largest)
     constants = jnp.pad(constants, (0, len(start) - len(constants)))
     unit = scale + MANY_ULPS * context.epsilon * constants + share * largest + np.sqrt(jnp.finfo(dtype).tiny)
-    counts = ~jnp.isnan(start) & ((scale > 0) | (jnp.isfinite(start) & (start != 0)))
-
     middle = jnp.arcsinh(jnp.clip(start, -reach, reach) / unit)
+    # A divisor so large that its walls would overflow is as good as infinite, and hides nothing.
+    counts = jnp.isfinite(unit * jnp.sinh(abs(middle) + span)) & ((scale > 0) | (start != 0))
     low, high = unit * jnp.sinh(middle - span), unit * jnp.sinh(middle + span)
     walls = Walls(
         jnp.where(counts & (low > -reach) & ~(limit.falls_only & (start < 0)), low, -jnp.inf),
