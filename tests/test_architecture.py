@@ -45,6 +45,7 @@ def test_only_public_modules_of_the_declared_dependencies_are_imported():
     allowed = {
         "jax",
         "jaxtaylor",
+        "llvmlite",
         "matplotlib",
         "numpy",
         "optax",
