@@ -3,16 +3,15 @@
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from support import measure
+from support.paths import take_on_cpu
 
 import jaxtaylor as jt
-from jaxtaylor.autodiff import primitive
 
 Rows = Iterator[list[str]]
 
@@ -53,9 +52,8 @@ def lockstep() -> Rows:
         run(rates)
         return partial(run, rates)
 
-    for_platform = primitive.evaluate_batched
-    with mock.patch.object(primitive, "evaluate_batched", lambda *given: for_platform(*given[:-1], False)):
-        runs = [batch(500), batch(4000)]
+    take_on_cpu("lockstep")
+    runs = [batch(500), batch(4000)]
     yield compared(
         "64 solves on the accelerator's path", ("500 outputs", "4,000 outputs"), measure.best_times(runs)
     )

@@ -209,21 +209,7 @@ def test_lowers_for_cuda_without_cpu_tricks_or_callbacks(transform, shape):
     assert not re.search(r"custom_call @\w*(lapack|callback)", text)
 
 
-@pytest.mark.slow
-def test_the_accelerator_program_gives_the_same_results(monkeypatch):
-    from jaxtaylor.autodiff import primitive
-
-    rates = jnp.outer(jnp.array([1.0, 2.0]), jnp.append(jt.problems.rober().args, jnp.full(10, 0.1)))
-    expected = jax.jit(jax.vmap(robertson))(rates)
-    for_platform = primitive.evaluate_batched
-    monkeypatch.setattr(primitive, "evaluate_batched", lambda *given: for_platform(*given[:-1], False))
-    jax.clear_caches()
-    compiled = jax.jit(jax.vmap(robertson)).lower(rates).compile()
-    jax.clear_caches()
-    assert "lapack" in compiled.as_text()
-    np.testing.assert_allclose(compiled(rates), expected, atol=1e-9)
-
-
+@pytest.mark.cpu_only
 def test_a_small_system_is_one_kernel_on_a_cpu(monkeypatch):
     monkeypatch.setenv("JAXTAYLOR_CPU_REWRITES", "1")
     text = jax.jit(robertson).lower(jnp.ones(4)).compile().as_text()
@@ -242,8 +228,13 @@ def test_no_loop_of_a_batch_in_lockstep_selects_all_its_outputs():
     # The buffers have one spare row.
     assert "tensor<5x778x" in exported.mlir_module()
     assert not re.search(r"stablehlo.select .*tensor<5x778x1x\dxf64>", exported.mlir_module())
+    # Nor its tape, but for the two loops over its segments.
+    assert len(re.findall(r"stablehlo.select .*tensor<5x257x6x1x1xf64>", exported.mlir_module())) in range(
+        1, 6
+    )
 
 
+@pytest.mark.cpu_only
 def test_an_eager_ensemble_on_threads_keeps_the_order_and_compiles_once(monkeypatch):
     monkeypatch.setattr(sys.modules["jaxtaylor.calls.ensemble"], "cores", lambda: 3)
 

@@ -14,7 +14,7 @@ from jaxtaylor.cpu.kernel import as_one_kernel
 from jaxtaylor.cpu.rewrite import rewritten_for_cpu
 from jaxtaylor.cpu.sparse_product import sparse_product
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.cpu_only]
 
 RANDOM = np.random.default_rng(0)
 STENCIL = np.eye(12) - np.eye(12, k=1)

@@ -11,6 +11,8 @@ import jaxtaylor as jt
 from jaxtaylor.autodiff.groups import MIN_MEMBERS
 from jaxtaylor.cpu.side_by_side import side_by_side
 
+pytestmark = pytest.mark.cpu_only
+
 MEMBERS = MIN_MEMBERS + 7
 RATES = np.random.default_rng(0).uniform(0.5, 2, MEMBERS)
 TABLE = np.arange(60.0).reshape(20, 3)

@@ -48,6 +48,7 @@ np.testing.assert_allclose(jt.ensemble(end, rates, chunk_size=3), np.exp(-rates)
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
 
 
+@pytest.mark.cpu_only
 def test_an_untested_release_of_jax_is_slower_and_says_so(monkeypatch):
     monkeypatch.setenv("JAXTAYLOR_CPU_REWRITES", "1")
     monkeypatch.setattr(kernel, "_release", lambda: (9, 0))

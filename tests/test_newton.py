@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtaylor as jt
+from jaxtaylor.base.platform import Processor
 from jaxtaylor.linalg.choose import dense_solver
 from jaxtaylor.methods.newton.factored import FactoredSolve, eigenbasis
 from jaxtaylor.methods.newton.guess import extrapolated
@@ -43,7 +44,7 @@ def corrections(solve, factor, residual):
 
 def factored(weights, jacobian, mass, residual):
     basis = eigenbasis(tuple(weights), np.dtype(float))
-    solve = FactoredSolve(dense_solver(len(jacobian), True), basis, mass)
+    solve = FactoredSolve(dense_solver(len(jacobian), Processor.CPU), basis, mass)
     return corrections(solve, lambda: solve.factor(lambda seeds: seeds @ jacobian.T), residual)
 
 
@@ -58,7 +59,7 @@ def test_block_schur_solve_matches_a_dense_solve(order, size):
     rng = np.random.default_rng(order)
     blocks = np.tri(order)[:, :, None, None] * rng.normal(size=(order, order, size, size))
     weights, residual = pade_weights(0, order).new, rng.normal(size=(order + 1, size, 2))
-    solve = SchurSolve(dense_solver(size, True), weights)
+    solve = SchurSolve(dense_solver(size, Processor.CPU), weights)
     found = corrections(solve, lambda: solve.factor(jnp.asarray(blocks)), residual)
     assert_solves(found, whole_matrix(blocks, weights, np.eye(size)), residual)
 

@@ -224,6 +224,7 @@ def test_other_methods_find_switches_too(method):
     assert sol.y_end[1] == pytest.approx(0.07, rel=1e-6)
 
 
+@pytest.mark.cpu_only
 def test_a_large_model_with_switches_and_divisors_is_still_one_kernel(monkeypatch):
     monkeypatch.setenv("JAXTAYLOR_CPU_REWRITES", "1")
     solve = lambda y0: jt.solve(lambda t, y, _: -jnp.where(y > 0.5, y, 0) / (1 + y), y0, [0, 1]).y_end

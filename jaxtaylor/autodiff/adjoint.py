@@ -80,7 +80,8 @@ def pull_back(
             )
 
         sweep = lax.fori_loop(jnp.int32(0), store.tape.moves, back, sweep)
-        return store._replace(segment=store.segment - 1, loaded=jnp.bool_(False)), sweep, jnp.bool_(True)
+        # In lockstep a member that has finished comes back here, and must find nothing to load.
+        return store._replace(segment=store.segment - 1, loaded=store.segment <= 0), sweep, jnp.bool_(True)
 
     def beginning(moved: Leaves) -> tuple[Point, Array | None]:
         moved_context = context.with_leaves(moved)
@@ -96,7 +97,9 @@ def pull_back(
     store, sweep, _ = lax.while_loop(lambda carry: carry[0].segment >= 0, sweep_segment, carry)
     total = _add(sweep.inputs, pull_start((sweep.point, sweep.output_sensitivities))[0])
     reads = _reads(context, store.final.unpack(), cotangents)
-    return jax.tree.map(lambda x: as_far_as_reached(x, reads, in_batch), total)
+    return jax.tree.map(
+        lambda x: as_far_as_reached(jnp.where(store.is_whole, x, jnp.nan), reads, in_batch), total
+    )
 
 
 def _reads(context: Context, final: State, cotangents: Values) -> list[tuple[Array, Array]]:

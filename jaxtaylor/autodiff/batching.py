@@ -1,8 +1,9 @@
 """Running a computation over the axes that `jax.vmap` has added.
 
 In lockstep every member waits for the slowest at each Newton iteration, and takes both sides of
-every branch. An accelerator has the width to pay for that. A CPU does not, so there the members
-run one after another, each exactly as it would alone, unless they suit `groups.py`.
+every branch. An accelerator has the width to pay for that, where they do not suit
+`threads.py`. A CPU does not, so there the members run one after another, each exactly as it would
+alone, unless they suit `groups.py`.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from jax import Array, lax
 from jaxtaylor.autodiff.computations import MAX_STACKED, Derivative, Pushed, Solve
 from jaxtaylor.autodiff.groups import Groups, suits_groups
 from jaxtaylor.base.arrays import in_chunks
-from jaxtaylor.base.platform import Platform
+from jaxtaylor.base.platform import Platform, Processor
 from jaxtaylor.cpu.kernel import as_one_kernel
 
 # For each mapped axis, outermost first, which operands have it. They have those axes in front.
@@ -28,17 +29,24 @@ def batch_shape(axes: Axes, shapes: Sequence[tuple[Any, ...]]) -> tuple[Any, ...
     return tuple(shapes[i][sum(outer[i] for outer in axes[:level])] for level, i in enumerate(operands))
 
 
+def without_unused_residual(
+    computation: Computation, axes: Axes, operands: Sequence[Array]
+) -> tuple[Computation, Axes, Sequence[Array]]:
+    """XLA can then drop the solve that records it, if its values are not needed either."""
+    if not (isinstance(computation, Derivative) and computation.ignores_residual):
+        return computation, axes, operands
+    first, count = len(computation.problem.leaves), len(computation.unpack(operands)[1])
+    axes = tuple(flags[:first] + flags[first + count :] for flags in axes)
+    return replace(computation, source=None), axes, [*operands[:first], *operands[first + count :]]
+
+
 def evaluate_batched(
     computation: Computation, axes: Axes, operands: Sequence[Array], may_fuse: bool, on_cpu: bool
 ) -> list[Array]:
     """`may_fuse` says that nothing around the solve forbids making it one kernel."""
-    if isinstance(computation, Derivative) and computation.ignores_residual:
-        # XLA can then drop the solve that records it, if its values are not needed either.
-        first, count = len(computation.problem.leaves), len(computation.unpack(operands)[1])
-        operands = [*operands[:first], *operands[first + count :]]
-        axes = tuple(flags[:first] + flags[first + count :] for flags in axes)
-        computation = replace(computation, source=None)
-    platform = Platform(on_cpu, on_cpu and computation.problem.spec.cpu_rewrites)
+    computation, axes, operands = without_unused_residual(computation, axes, operands)
+    processor = Processor.CPU if on_cpu else Processor.ACCELERATOR
+    platform = Platform(processor, on_cpu and computation.problem.spec.cpu_rewrites)
     is_product = isinstance(computation, Derivative) and computation.is_product
 
     def evaluate(*operands: Array) -> list[Array]:

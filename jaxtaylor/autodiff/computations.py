@@ -21,7 +21,7 @@ from jaxtaylor.autodiff.adjoint import as_far_as_reached, pull_back
 from jaxtaylor.autodiff.demands import make_context
 from jaxtaylor.base.arrays import in_chunks
 from jaxtaylor.base.packing import pack
-from jaxtaylor.base.platform import Platform
+from jaxtaylor.base.platform import Platform, default_processor
 from jaxtaylor.base.tangents import Directions, Tangents, value
 from jaxtaylor.loop.progress import progress_effects
 from jaxtaylor.loop.record import Report, Values, empty_pieces
@@ -36,6 +36,10 @@ FEW_INPUTS = 12
 
 # Directions that share one run. More would push a step's work out of the cache.
 MAX_STACKED = 16
+
+# The numbers that a move puts on the tape besides its coefficients, and how many copies of its large
+# arrays XLA holds in lockstep.
+MOVE_SIZE, COPIES = 32, 8
 
 Slot = tuple[int, ...]  # positions among the leaves of Values (slot 0) or of Inputs (the others)
 OUTPUT = 0
@@ -84,6 +88,16 @@ class Problem:
     @property
     def value_slot(self) -> Slot:
         return tuple(range(len(jax.tree.leaves(self.results[0]))))
+
+    @property
+    def most_bytes(self) -> int:
+        """A generous estimate for one member of a batch in lockstep, under any first derivative."""
+        spec, results = self.spec, sum(x.size for x in jax.tree.leaves(self.results))
+        coefficients = (spec.scheme.degree + 1) * spec.size
+        taped = min(tape.MAX_MOVES * (2 * coefficients + MOVE_SIZE), tape.TAPE_BYTES // spec.dtype.itemsize)
+        matrices = coefficients * spec.size if spec.method.implicit else 0
+        numbers = taped + matrices + (FEW_INPUTS + 1) * (results + coefficients)
+        return COPIES * numbers * spec.dtype.itemsize
 
     def basis(self, slot: Slot) -> Directions:
         """One direction for each number in these inputs."""
@@ -142,7 +156,7 @@ class Solve:
             )
 
         def recorded(inputs: Inputs) -> Any:
-            platform = Platform(jax.default_backend() == "cpu", rewrites=False)
+            platform = Platform(default_processor())
             context = _recording_context(problem.spec, Tangents(inputs), platform, self.moving)
             return tape.empty_tape(context, 1), pack(first_state(context))
 

@@ -60,7 +60,7 @@ def make_context(
             # The sweep samples f at the result. One more correction could carry a node across a jump.
             confirms_root=bool(reverse_in) and not slide,
         )
-    solver = shifted_solver(spec, platform.on_cpu)
+    solver = shifted_solver(spec, platform.processor)
     return Context(spec, tangents, platform, solver, demands, tangents.sizes(spec.dtype))
 
 

@@ -19,11 +19,13 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxtaylor.autodiff.batching import Axes, Computation, batch_shape, evaluate_batched
 from jaxtaylor.autodiff.computations import OUTPUT, Derivative, Problem, Solve
+from jaxtaylor.autodiff.threads import in_threads
 from jaxtaylor.base.compiled import jit_by_model
 from jaxtaylor.base.jaxprs import varying_axes
 from jaxtaylor.base.memory import check_memory
-from jaxtaylor.base.precision import DOUBLE, default_float
+from jaxtaylor.base.precision import DOUBLE, default_float, own_settings
 from jaxtaylor.loop.record import Report, Values
+from jaxtaylor.native.targets import CUDA, Target
 from jaxtaylor.stepping.spec import Inputs, Spec
 
 # The loop fills a buffer, from which the results are then cut.
@@ -108,23 +110,23 @@ def _is_partitioned(context: Any) -> bool:
     return getattr(context, "num_devices", 1) > 1
 
 
-def _lower(ctx: Any, *operands: Any, computation: Computation, axes: Axes, on_cpu: bool) -> Any:
+def _lower(
+    ctx: Any, *operands: Any, computation: Computation, axes: Axes, on_cpu: bool, target: Target | None = None
+) -> Any:
     may_fuse = not _is_partitioned(ctx.module_context.axis_context) and not _is_nested.get()
+    # A kernel lives in this process, and an exported program must not depend on that.
+    if not may_fuse or ctx.module_context.lowering_parameters.for_export:
+        target = None
 
     def expanded(*xs: Array) -> list[Array]:
-        return evaluate_batched(computation, axes, xs, may_fuse, on_cpu)
+        results = target and in_threads(computation, axes, xs, target)
+        return evaluate_batched(computation, axes, xs, may_fuse, on_cpu) if results is None else results
 
     # The loop never communicates, so it need not know which values differ between devices.
     plain = ctx.replace(avals_in=[jax.core.ShapedArray(aval.shape, aval.dtype) for aval in ctx.avals_in])
     outer = _is_nested.set(True)
     try:
-        # The user's functions were traced under the user's settings; the solver has its own.
-        with (
-            jax.enable_x64(computation.problem.x64),
-            jax.numpy_rank_promotion("allow"),
-            jax.numpy_dtype_promotion("standard"),
-            jax.default_matmul_precision("highest"),
-        ):
+        with jax.enable_x64(computation.problem.x64), own_settings():
             results = mlir.lower_fun(expanded)(plain, *operands)
     finally:
         _is_nested.reset(outer)
@@ -261,6 +263,7 @@ solve_p.def_impl(_in_own_precision(_run_eagerly))
 solve_p.def_effectful_abstract_eval(_abstract_eval)
 mlir.register_lowering(solve_p, partial(_lower, on_cpu=False))
 mlir.register_lowering(solve_p, partial(_lower, on_cpu=True), platform="cpu")
+mlir.register_lowering(solve_p, partial(_lower, on_cpu=False, target=CUDA), platform="cuda")
 batching.fancy_primitive_batchers[solve_p] = _in_own_precision(_batch)
 ad.primitive_jvps[solve_p] = _in_own_precision(_jvp)
 ad.primitive_transposes[solve_p] = _in_own_precision(_transpose)

@@ -2,6 +2,9 @@
 
 The tape holds one segment of moves. A solve with more is run again from checkpoints, a segment at
 a time, last first. The checkpoints follow Griewank's binomial schedule.
+
+A GPU adds into an array in no fixed order, so f need not repeat bit for bit, and step control would soon
+take another way. So a replay takes the lengths and the verdicts that the first run has logged.
 """
 
 from typing import Any, NamedTuple
@@ -10,8 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtaylor.base.arrays import at, choose, put, put_each
+from jaxtaylor.base.arrays import at, choose, kept_apart, put, put_each
+from jaxtaylor.base.floats import FEW_ULPS
 from jaxtaylor.base.packing import Packed, pack
+from jaxtaylor.base.platform import Processor
 from jaxtaylor.loop.plan import plan_step
 from jaxtaylor.loop.record import is_output_within
 from jaxtaylor.loop.run import first_state, next_move
@@ -23,6 +28,9 @@ from jaxtaylor.stepping.state import Move, Pass, Point, State, blank_move
 # Most solves fit on a tape this long. Clearing it is the only cost that does not follow the steps.
 MAX_MOVES, MIN_MOVES, TAPE_BYTES = 256, 8, 1 << 24
 MAX_CHECKPOINTS, MIN_CHECKPOINTS, CHECKPOINT_BYTES = 64, 6, 1 << 24
+
+# The log of attempts takes as many bytes as the tape, but holds at least so many.
+MIN_LOGGED = 1 << 14
 
 _UNKNOWN = 1 << 30
 
@@ -51,9 +59,12 @@ def _stack_of(example: Any, rows: int) -> Any:
     return jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), example)
 
 
+def _bytes(arrays: Any) -> int:
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(arrays))
+
+
 def _affordable(example: Any, budget: int, least: int, most: int) -> int:
-    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(example))
-    return min(max(budget // size, least), most)
+    return min(max(budget // _bytes(example), least), most)
 
 
 def empty_tape(context: Context, width: int) -> Tape:
@@ -83,22 +94,67 @@ def clear(tape: Tape) -> Tape:
     return tape._replace(moves=jnp.int32(0))
 
 
-def _run_moves(context: Context, start: Packed, tape: Tape, moves: Array) -> tuple[Packed, Tape]:
-    """The State stays packed, since a loop that carried its parts would need a kernel to unpack each."""
+class Log(NamedTuple):
+    """The length that each attempt was to have, negated if it was rejected; the last entry is spare."""
 
-    def advance(carry: tuple[Packed, Tape]) -> tuple[Packed, Tape]:
-        before, tape = carry[0].unpack(), carry[1]
-        outcome = next_move(context, before, plan_step(context, before))
+    lengths: Array
+    attempts: Array
+
+
+def _empty_log(context: Context, tape: Tape) -> Log | None:
+    """A thread computes in one order, and fixed steps leave nothing to decide."""
+    if context.platform.processor is Processor.THREAD or not context.spec.adaptive:
+        return None
+    dtype = context.spec.model.time_dtype
+    return Log(jnp.zeros(max(MIN_LOGGED, _bytes(tape) // dtype.itemsize), dtype), jnp.int32(0))
+
+
+def _logged_move(context: Context, before: State, log: Log | None, active: Array) -> tuple[Pass, Log | None]:
+    if log is None:
+        return next_move(context, before, plan_step(context, before)), None
+    number, control, spare = before.attempts, before.monitors.control, len(log.lengths) - 1
+    is_known, logged = number < log.attempts, kept_apart(at(log.lengths, number))
+    length = jnp.where(is_known, abs(logged), control.h)
+    before = before.noting(control=control._replace(h=length))
+    plan = plan_step(context, before)._replace(rejects=jnp.where(is_known, logged < 0, -1))
+    outcome = next_move(context, before, plan)
+    is_new = active & (number == log.attempts) & (outcome.state.attempts > number) & (number < spare)
+    lengths = put(log.lengths, jnp.where(is_new, number, spare), jnp.where(outcome.made, length, -length))
+    return outcome, Log(lengths, log.attempts + is_new)
+
+
+class _Run(NamedTuple):
+    state: Packed  # a loop that carried its parts would need a kernel to unpack each
+    tape: Tape
+    log: Log | None
+
+
+def _run_moves(context: Context, start: _Run, moves: Array) -> _Run:
+    def advance(active: Array, run: _Run) -> _Run:
+        before = run.state.unpack()
+        outcome, log = _logged_move(context, before, run.log, active)
+        outcome = outcome._replace(made=outcome.made & active)
         passed = lax.while_loop(
             lambda i: is_output_within(context, outcome, i), lambda i: i + 1, before.next_output
         )
         outcome = outcome._replace(state=outcome.state._replace(next_output=passed))
-        return pack(outcome.state), write(tape, before, outcome)
+        state = context.platform.if_active(active, pack(outcome.state), run.state)
+        return _Run(state, write(run.tape, before, outcome), log)
 
-    def goes_on(carry: tuple[Packed, Tape]) -> Array:
-        return (carry[0].unpack().status == RUNNING) & (carry[1].moves < moves)
+    def goes_on(run: _Run) -> Array:
+        return (run.state.unpack().status == RUNNING) & (run.tape.moves < moves)
 
-    return lax.while_loop(goes_on, advance, (start, clear(tape)))
+    return context.platform.while_any(goes_on, advance, start._replace(tape=clear(start.tape)))
+
+
+def _meets(context: Context, state: State, later: Record) -> Array:
+    """Whether a replay has ended where the next segment began."""
+    settings, (y, change) = context.inputs.settings, later.point.c[:2, :, 0]
+    slack = jnp.sqrt(settings.rtol) * (abs(y) + abs(change) + settings.atol / settings.rtol)
+    is_late = abs(state.time.until(later.move.time.rounded)) > jnp.sqrt(settings.rtol) * abs(state.unit) + (
+        FEW_ULPS * jnp.finfo(state.unit.dtype).eps * abs(state.time.rounded)
+    )
+    return ~is_late & ~(abs(state.point.c[0, :, 0] - y) > slack).any()
 
 
 class Store(NamedTuple):
@@ -112,6 +168,8 @@ class Store(NamedTuple):
     top: Array
     final: Packed
     has_final: Array
+    log: Log | None
+    is_whole: Array  # each segment so far has met the next
 
 
 def open_store(context: Context, width: int, recorded: tuple[Tape, Packed] | None) -> Store:
@@ -131,7 +189,10 @@ def open_store(context: Context, width: int, recorded: tuple[Tape, Packed] | Non
     else:
         tape, final = recorded
         whole, segment = tape.moves <= tape.capacity, jnp.maximum(tape.moves - 1, 0) // tape.capacity
-    return Store(tape, whole, segment, checkpoints, jnp.zeros(slots, jnp.int32), jnp.int32(0), final, whole)
+    positions, log = jnp.zeros(slots, jnp.int32), _empty_log(context, tape)
+    return Store(
+        tape, whole, segment, checkpoints, positions, jnp.int32(0), final, whole, log, jnp.bool_(True)
+    )
 
 
 def _stride(segments: Array, free: Array) -> Array:
@@ -151,19 +212,19 @@ def _stride(segments: Array, free: Array) -> Array:
 def load_segment(context: Context, store: Store, is_first_run: bool) -> Store:
     """Put `store.segment` on the tape, finding out first, if need be, which segment is the last."""
     capacity, spare = store.tape.capacity, len(store.positions) - 1
+    later = kept_apart(store.tape.record(jnp.int32(0)))
 
     def run_on(store: Store) -> Store:
         top = lax.while_loop(
-            lambda top: at(store.positions, top) > store.segment, lambda top: top - 1, store.top
+            lambda top: (top > 0) & (at(store.positions, top) > store.segment), lambda top: top - 1, store.top
         )
         position, counting = at(store.positions, top), store.segment == _UNKNOWN
         stride = _stride(
             jnp.where(counting, 1, store.segment - position + 1), jnp.maximum(spare - 1 - top, 0)
         )
         start = jax.tree.map(lambda rows: at(rows, top), store.checkpoints)
-        reached, tape = _run_moves(
-            context, start, store.tape, jnp.where(counting, _UNKNOWN, stride * capacity)
-        )
+        moves = jnp.where(store.loaded, 0, jnp.where(counting, _UNKNOWN, stride * capacity))
+        reached, tape, log = _run_moves(context, _Run(start, store.tape, store.log), moves)
         state = reached.unpack()
 
         ended = ~store.has_final & (state.status != RUNNING)
@@ -178,6 +239,8 @@ def load_segment(context: Context, store: Store, is_first_run: bool) -> Store:
             reached, slot, place, segment, ended, loaded = choose(
                 again & ended, anew, (reached, slot, place, segment, ended, loaded)
             )
+            log = log and log._replace(attempts=jnp.where(again & ended, 0, log.attempts))
+        is_joint = loaded & store.has_final
         return Store(
             tape=tape._replace(moves=tape.moves - whole_segments * capacity),
             loaded=loaded,
@@ -187,6 +250,10 @@ def load_segment(context: Context, store: Store, is_first_run: bool) -> Store:
             top=slot,
             final=choose(ended, reached, store.final),
             has_final=store.has_final | ended,
+            log=log,
+            is_whole=store.is_whole
+            if log is None
+            else store.is_whole & (~is_joint | _meets(context, state, later)),
         )
 
     return lax.while_loop(lambda store: ~store.loaded, run_on, store)

@@ -2,7 +2,14 @@
 
 import os
 
+import jax
+
 ASSUMED_MEMORY = 16 << 30  # where the system does not say
+
+
+def device_memory() -> int:
+    """The bytes that JAX may take on its default device."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", ASSUMED_MEMORY)
 
 
 def check_memory(needed: int, subject: str, cure: str) -> None:

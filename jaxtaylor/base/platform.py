@@ -3,8 +3,10 @@
 import os
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,10 +20,20 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class Processor(Enum):
+    CPU = "XLA's loops on a CPU"
+    ACCELERATOR = "XLA's kernels on an accelerator, where a batch runs in lockstep"
+    THREAD = "one thread of a kernel from `native/`"
+
+
+def default_processor() -> Processor:
+    return Processor.CPU if jax.default_backend() == "cpu" else Processor.ACCELERATOR
+
+
 @dataclass(frozen=True)
 class Platform:
-    on_cpu: bool
-    rewrites: bool  # whether those of `cpu/` apply
+    processor: Processor
+    rewrites: bool = False  # whether those of `cpu/` apply
     total: Callable[[Array], Array] | None = None  # sums over the members that run side by side, if any do
     break_even: int = 0  # with fewer of them at work, each would be faster alone
 

@@ -46,6 +46,17 @@ def computing_in(dtype: np.dtype) -> Iterator[None]:
         _callers_float.reset(token)
 
 
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """Those of the solver's arithmetic. The user's functions were traced under the user's."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+    ):
+        yield
+
+
 def with_precision(dtype: Any, real: np.dtype) -> Any:
     """A real or complex type with the precision of `real`. Half floats and other types stay as they are."""
     if dtype in (np.complex64, np.complex128):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -11,18 +12,21 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxtaylor.autodiff.batching import batch_shape
 from jaxtaylor.autodiff.groups import MAX_SIZE, MIN_MEMBERS
 from jaxtaylor.autodiff.primitive import solve_p
 from jaxtaylor.base.arrays import in_chunks, is_concrete, padded
 from jaxtaylor.base.bar import Bar
 from jaxtaylor.base.compiled import jit_by_model
 from jaxtaylor.base.jaxprs import all_equations
+from jaxtaylor.base.memory import device_memory
 from jaxtaylor.base.platform import cores
 from jaxtaylor.calls.arguments import check_count
 from jaxtaylor.model.program import TracedFunction, trace
 
-# A CPU solves members one at a time, so a small chunk loses nothing. An accelerator needs width.
-CPU_CHUNK, ACCELERATOR_CHUNK = 256, 16384
+# A CPU solves members one at a time, so a small chunk loses nothing. An accelerator needs width, and
+# gets as much as this share of its memory allows.
+CPU_CHUNK, MEMORY_SHARE = 256, 0.5
 
 _bar = Bar("ensemble")
 
@@ -51,7 +55,8 @@ def ensemble(
     Args:
         fn: A function of one member. It may close over values that are being differentiated.
         batch: Any pytree of arrays that share their leading axis, of any length.
-        chunk_size: The most members that a device takes at once.
+        chunk_size: The most members that a device takes at once. By default an accelerator takes
+            as many as fit in half of its memory.
         mesh: The members are divided among all its devices, whatever its axes. By default one
             device takes them all.
         progress: Show a bar on standard error.
@@ -109,12 +114,22 @@ def _on_threads(options: _Options, captured: Any, leaves: list[Any], threads: in
 
 
 def _default_chunk(fn: TracedFunction) -> int:
+    equations = list(all_equations(fn.equations))
+    solves = [eqn.params["computation"] for eqn in equations if eqn.primitive is solve_p]
     if jax.default_backend() != "cpu":
-        return ACCELERATOR_CHUNK
-    solves = [eqn.params["computation"] for eqn in all_equations(fn.equations) if eqn.primitive is solve_p]
+        return max(int(MEMORY_SHARE * device_memory()) // (1 + sum(map(_bytes_of, equations))), 1)
     # Small systems take little memory, and gain from chunks that are large enough for groups.
     is_small = solves and all(solve.problem.spec.size <= MAX_SIZE for solve in solves)
     return 2 * MIN_MEMBERS if is_small else CPU_CHUNK
+
+
+def _bytes_of(eqn: Any) -> int:
+    """What an equation needs for one member, if a derivative keeps all its results."""
+    results = sum(x.aval.size * x.aval.dtype.itemsize for x in eqn.outvars if hasattr(x.aval, "dtype"))
+    if eqn.primitive is not solve_p:
+        return results
+    solves = prod(batch_shape(eqn.params["axes"], [x.aval.shape for x in eqn.invars]))
+    return results + solves * eqn.params["computation"].problem.most_bytes
 
 
 def _without_explicit_axes(x: Any, mesh: Mesh) -> Any:

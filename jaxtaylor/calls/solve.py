@@ -12,12 +12,13 @@ from jax.typing import ArrayLike
 
 from jaxtaylor.autodiff.dense_output import Interpolant, default_room
 from jaxtaylor.autodiff.primitive import integrate
+from jaxtaylor.base import environment
 from jaxtaylor.base.arrays import is_concrete
 from jaxtaylor.base.compiled import jit_by_model
+from jaxtaylor.base.platform import default_processor
 from jaxtaylor.base.precision import DOUBLE, check_dtype, computing_in
 from jaxtaylor.calls import arguments
 from jaxtaylor.calls.mass import describe_mass, mass_by_position
-from jaxtaylor.cpu.switch import rewrites_are_on
 from jaxtaylor.linalg.structure import Banded, Sparse
 from jaxtaylor.methods.family import Method, PadeAIT, check_method
 from jaxtaylor.methods.taylor_mode import exact_coefficients
@@ -139,7 +140,8 @@ def solve(
             logged_events=max_events if any(event.action for event in events) else len(events),
             kept_steps=0,
             progress=bool(progress),
-            cpu_rewrites=rewrites_are_on(),
+            cpu_rewrites=environment.is_on(environment.CPU_REWRITES),
+            native=environment.is_on(environment.NATIVE),
         )
         _check_method_suits(spec, is_concrete(mass))
         max_steps = MAX_STEPS + (spec.steps or 0) if max_steps is None else max_steps
@@ -236,7 +238,7 @@ def _solve_dense(spec: Spec, given: arguments.Arguments) -> Solution:
 
 def _refuse_early(spec: Spec, inputs: Inputs) -> None:
     """Raise now what would otherwise surface only when the loop is compiled."""
-    shifted_solver(spec, jax.default_backend() == "cpu")
+    shifted_solver(spec, default_processor())
     if spec.method.exact:
 
         def series(inputs: Inputs) -> Any:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtaylor.calls.mass import split_mass
 
@@ -49,7 +49,10 @@ def by_eigenvalues(
         inverse = jnp.where(jnp.isfinite(inverse), inverse, 0)
         matrix, before, terms = inverse @ matrix, inverse @ before, abs(inverse) @ terms
 
-    values, vectors = jnp.linalg.eig(matrix)
+    # A GPU's own routine takes a batch one matrix at a time, and waits for each.
+    values, vectors = lax.linalg.eig(
+        matrix, compute_left_eigenvectors=False, implementation=lax.linalg.EigImplementation.LAPACK
+    )
     # The zero eigenvalue of a conserved total comes out as noise of either sign.
     error = (SUM_ULPS * epsilon * terms + 2 * abs(matrix - before)) @ abs(vectors)
     error += SUM_ULPS * abs(matrix @ vectors - vectors * values)

@@ -199,10 +199,13 @@ def _next_round(flow: Flow, given: Given, step_atol: Array, last: _Round) -> _Ro
     reach, exact = speed * elapsed, speed <= rounding
     at_rest = (extent <= tolerance).all() & (exact | (reach < FADING * last.reach)).all()
     near_rest, late = (extent <= NEAR_REST * tolerance).all(), path[SAMPLES // 2 :]
-    modes, distance = lax.cond(
-        (solved == Status.SUCCESS) & (at_rest | (near_rest & (last.number > 0))),
-        lambda: _modes(flow, given, t, y, last.y, peak, rounding),
-        lambda: (Modes(jnp.zeros_like(t), jnp.full_like(t, jnp.inf)), jnp.full_like(y, jnp.inf)),
+    is_due = (solved == Status.SUCCESS) & (at_rest | (near_rest & (last.number > 0)))
+    unknown = Modes(jnp.zeros_like(t), jnp.full_like(t, jnp.inf)), jnp.full_like(y, jnp.inf)
+    # Under vmap this runs only if some member needs it, where `lax.cond` would run in every round.
+    _, (modes, distance) = lax.while_loop(
+        lambda x: x[0],
+        lambda _: (jnp.bool_(False), _modes(flow, given, t, y, last.y, peak, rounding)),
+        (is_due & (last.status == RUNNING), unknown),
     )
     # Rounding in fast reactions moves a conserved total for ever, and the slow components follow it.
     is_carried = (jnp.ptp(late, axis=0) <= CARRIED * tolerance).all() & (distance <= tolerance).all()

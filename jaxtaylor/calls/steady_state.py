@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxtaylor.base.arrays import is_concrete
 from jaxtaylor.base.compiled import jit_by_model
-from jaxtaylor.base.precision import check_dtype, computing_in, converted
+from jaxtaylor.base.precision import check_dtype, computing_in, converted, own_settings
 from jaxtaylor.calls import arguments
 from jaxtaylor.calls.mass import describe_mass, mass_by_position
 from jaxtaylor.calls.solve import (
@@ -246,7 +246,7 @@ def _trace_flow(model: Model, parameters: Parameters, mass: Any, jacobian: Any) 
 @jit_by_model
 def _settle(flow: Flow, given: Given) -> SteadyState:
     layout = flow.layout
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with own_settings():
         given = given._replace(
             y0=layout.flatten(
                 [jnp.asarray(x, dtype) for x, dtype in zip(given.y0, layout.dtypes, strict=True)]

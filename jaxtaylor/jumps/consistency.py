@@ -53,7 +53,7 @@ def find_consistent(
     spec = context.spec
     assert inputs.mass is not None
     is_diagonal = inputs.mass.constraints.ndim == 1
-    solver = context.solver if is_diagonal else dense_solver(spec.size, context.platform.on_cpu)
+    solver = context.solver if is_diagonal else dense_solver(spec.size, context.platform.processor)
 
     def algebraic(inputs: Any, t: Array, y: Array, modes: Array) -> Array:
         return times(inputs.mass.constraints, context.f_once(inputs, t, y, modes))

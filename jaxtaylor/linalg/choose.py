@@ -8,8 +8,10 @@ import scipy.sparse
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from jaxtaylor.base.memory import check_memory
-from jaxtaylor.linalg.dense import Dense, SmallDense
+from jaxtaylor.base.memory import check_memory, device_memory
+from jaxtaylor.base.platform import Processor
+from jaxtaylor.linalg.cyclic import CyclicReduction, narrowest_band
+from jaxtaylor.linalg.dense import Dense, Inverted, SmallDense
 from jaxtaylor.linalg.elimination import plan_elimination
 from jaxtaylor.linalg.protocol import ShiftedSolver
 from jaxtaylor.linalg.sparse import SparseLU
@@ -26,9 +28,15 @@ LAPACK_ADVANTAGE = 8
 # A pattern is not worth detecting up to this size.
 TINY_SIZE = 3
 
-# Up to this size a declared structure is only a hint. Scalar loops do not pivot, and on an
-# accelerator they launch a kernel for every entry.
-PIVOTING_SIZE, ACCELERATOR_DENSE_SIZE = 40, 4000
+# Up to this size a declared structure is only a hint, since scalar loops do not pivot.
+PIVOTING_SIZE = 40
+
+# On an accelerator, cyclic reduction beats one dense inverse from this size, if the band is this many times
+# narrower. Scalar loops launch a kernel for every entry, so they are the last resort beyond the other size.
+CYCLIC_SIZE, NARROWER, ACCELERATOR_DENSE_SIZE = 128, 4, 4000
+
+# For each state and each place in the width of the band: a dozen complex blocks for each of three shifts.
+CYCLIC_BYTES = 12 * 3 * 16
 
 # A declared pattern is completed from the detected one while that multiplies its entries by less.
 COMPLETION = 4
@@ -49,11 +57,13 @@ class Needs(NamedTuple):
     wants_sparse: bool  # the user gave `jacobian`, or a sparse mass
     mass: csr_array | None  # its pattern; None if it is a full matrix of unknown values
     needs_pivoting: bool  # a step cannot be retried, or the diagonal may vanish
-    on_cpu: bool
+    processor: Processor
 
 
-def dense_solver(size: int, on_cpu: bool) -> Dense:
-    return SmallDense(size) if on_cpu and size <= SMALL_DENSE_SIZE else Dense(size)
+def dense_solver(size: int, processor: Processor) -> Dense:
+    if processor is Processor.ACCELERATOR:
+        return Inverted(size)
+    return SmallDense(size) if processor is Processor.THREAD or size <= SMALL_DENSE_SIZE else Dense(size)
 
 
 def check_dense_memory(size: int, matrices: int, itemsize: int, cure: str) -> None:
@@ -63,18 +73,29 @@ def check_dense_memory(size: int, matrices: int, itemsize: int, cure: str) -> No
 
 def choose_solver(needs: Needs) -> ShiftedSolver | None:
     """The fastest solver that is safe; None if the pattern has no structure that pays."""
-    size = needs.size
-    hint_only = size <= (PIVOTING_SIZE if needs.on_cpu else ACCELERATOR_DENSE_SIZE)
-    unsuitable = needs.needs_pivoting or not needs.on_cpu
-    if needs.mass is None or (unsuitable and (hint_only or not needs.wants_sparse)):
+    size, is_parallel = needs.size, needs.processor is Processor.ACCELERATOR
+    must_be_sparse = needs.wants_sparse and size > (ACCELERATOR_DENSE_SIZE if is_parallel else PIVOTING_SIZE)
+    prefers_dense = needs.needs_pivoting or (is_parallel and size < CYCLIC_SIZE)
+    if needs.mass is None or (prefers_dense and not must_be_sparse):
         return None
     pattern, verify = _pattern(needs)
     if pattern is None:
         return None
     equations = _matching(pattern, needs.mass)
     stored = csr_array(pattern + needs.mass)
+    stored = stored if equations is None else stored[equations]
+    if is_parallel:
+        band = narrowest_band(stored)
+        if NARROWER * band.block <= size and CYCLIC_BYTES * size * band.block <= device_memory():
+            order = np.arange(size) if equations is None else equations
+            return CyclicReduction(pattern, stored, band, order, verify)
+        if not must_be_sparse:
+            return None
     affordable = min(max(SMALL_UPDATES, size**3 // (3 * LAPACK_ADVANTAGE)), MAX_UPDATES)
-    plan = plan_elimination(stored if equations is None else stored[equations], max_updates=affordable)
+    # A thread has no LAPACK to compete with.
+    plan = plan_elimination(
+        stored, max_updates=size**3 if needs.processor is Processor.THREAD else affordable
+    )
     return None if plan is None else SparseLU(pattern, plan, equations, verify)
 
 

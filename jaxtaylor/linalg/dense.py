@@ -14,6 +14,10 @@ from jaxtaylor.linalg.mass import as_dense
 from jaxtaylor.linalg.parts import as_numbers, as_parts, reciprocal, reference_part
 from jaxtaylor.linalg.protocol import Products, finite_part
 
+# On an accelerator, matrices up to this size are inverted and multiplied in line. The library's kernels
+# give each matrix a block of threads, which it would not fill.
+IN_LINE_SIZE = 8
+
 
 class _Factors(NamedTuple):
     parts: Any
@@ -32,15 +36,13 @@ def _reached(links: Array, sources: Array) -> Array:
 
 
 def _each(function: Callable[..., Any], *stacks: Any) -> Any:
-    """`vmap`, but in turn on a CPU. JAX 0.10 shares a batch among threads that may all be waiting."""
-    return lax.platform_dependent(
-        *stacks, cpu=lambda *xs: lax.map(lambda x: function(*x), xs), default=jax.vmap(function)
-    )
+    """`vmap`, but in turn. JAX 0.10 shares a batch among threads that may all be waiting."""
+    return lax.map(lambda x: function(*x), stacks)
 
 
 @dataclass(frozen=True)
 class Dense:
-    """LU factors from LAPACK, or from its counterpart on an accelerator."""
+    """LU factors from LAPACK."""
 
     size: int
 
@@ -103,7 +105,7 @@ class SmallDense(Dense):
 
         identity = jnp.broadcast_to(jnp.eye(self.size, dtype=matrices.dtype), matrices.shape)
         start = jnp.concatenate([matrices, identity], 2), jnp.full(matrices.shape[:2], -1, jnp.int32)
-        tableau, pivot_of_row = lax.fori_loop(rows[0], jnp.int32(self.size), eliminate, start)
+        tableau, pivot_of_row = lax.fori_loop(np.int32(0), np.int32(self.size), eliminate, start)
         # Rows were never swapped: the row that served as pivot k holds row k of the inverse.
         belongs = pivot_of_row[:, None, :] == rows[:, None]
         return jnp.where(belongs[..., None], tableau[:, None, :, self.size :], 0).sum(2)
@@ -111,3 +113,34 @@ class SmallDense(Dense):
     def _solve(self, factors: Any, rhs: Array, transpose: bool) -> Array:
         inverses = factors.parts.swapaxes(1, 2).conj() if transpose else factors.parts
         return as_parts((inverses[..., None] * as_numbers(rhs)[:, None]).sum(2), len(rhs))
+
+
+@dataclass(frozen=True)
+class Inverted(Dense):
+    """For an accelerator, where a product is one parallel kernel and a substitution a chain of them."""
+
+    def _factor(self, matrices: Array) -> Array:
+        return inverse(matrices)
+
+    def solve(self, factors: Any, rhs: Array, transpose: bool = False) -> Array:
+        inverses = factors.parts[-1:].real if len(rhs) == 1 else factors.parts
+        return as_parts(product(inverses.mT.conj() if transpose else inverses, as_numbers(rhs)), len(rhs))
+
+
+def product(a: Array, b: Array) -> Array:
+    """Of two stacks of matrices."""
+    if min(b.shape[-1], a.shape[-2]) > IN_LINE_SIZE:
+        return jnp.matmul(a, b, precision="highest")
+    return (a[..., None] * b[..., None, :, :]).sum(-2)
+
+
+def inverse(matrices: Array) -> Array:
+    """Of a stack of matrices. It is exactly zero where no chain of entries links two unknowns."""
+    size = matrices.shape[-1]
+    if size <= IN_LINE_SIZE:
+        inverses = SmallDense(size)._factor(matrices.reshape(-1, size, size)).reshape(matrices.shape)
+    else:
+        inverses = jnp.linalg.inv(matrices)
+    links = ((matrices != 0).any(0) | np.eye(size, dtype=bool)).astype(np.float32)
+    links = lax.fori_loop(0, (size - 1).bit_length(), lambda _, x: jnp.minimum(product(x, x), 1), links)
+    return jnp.where(links > 0, inverses, 0)

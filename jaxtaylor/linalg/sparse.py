@@ -8,18 +8,15 @@ step and not accuracy.
 from functools import cached_property
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 
 from jaxtaylor.base.arrays import at, count_up, take
-from jaxtaylor.base.floats import MANY_ULPS
-from jaxtaylor.linalg.colouring import colour_columns
 from jaxtaylor.linalg.elimination import Elimination
-from jaxtaylor.linalg.mass import entries as mass_entries
+from jaxtaylor.linalg.jacobian import ShiftedEntries
 from jaxtaylor.linalg.parts import reciprocal
-from jaxtaylor.linalg.protocol import Products, finite_part
+from jaxtaylor.linalg.protocol import Products
 from jaxtaylor.linalg.sweeps import FEW_UPDATES, ByList, ByRows, indices, updated, written_out
 
 # Up to this many updates, listing them is as fast as finding them, and compiles sooner.
@@ -27,8 +24,6 @@ MAX_LISTED = 2000
 
 
 class SparseLU:
-    """Factors λM - hJ, with J from one forward pass for each colour of its pattern."""
-
     def __init__(
         self,
         pattern: scipy.sparse.csr_array,
@@ -38,18 +33,16 @@ class SparseLU:
     ) -> None:
         """`plan` eliminates `pattern[equations]`; `verify` says that J may have other entries too."""
         size, filled = pattern.shape[0], plan.filled
-        self._plan, self._verify, self._equations = plan, verify, equations
+        self._plan, self._equations = plan, equations
         rows = np.repeat(np.arange(size), np.diff(filled.indptr))
         columns = filled.indices
         diagonal = np.flatnonzero(rows == columns)
 
         # Each stored entry, in the numbering of the problem.
-        targets, self._columns = plan.order[rows], plan.order[columns]
-        self._rows = targets if equations is None else equations[targets]
-        colours = colour_columns(pattern)
-        self._seeds = colours == np.arange(colours.max() + 1)[:, None]
-        self._sources = indices(colours[self._columns].astype(np.int64) * size + self._rows)
-        self._is_entry = np.asarray(pattern[self._rows, self._columns]).ravel().astype(bool)
+        targets, sources = plan.order[rows], plan.order[columns]
+        self._entries = ShiftedEntries(
+            pattern, targets if equations is None else equations[targets], sources, verify
+        )
 
         self._diagonal = diagonal[np.argsort(plan.order)]
         # Substitution is one list of x[target] -= lu[entry] x[source], column by column so that one
@@ -57,35 +50,14 @@ class SparseLU:
         by_column = np.lexsort((rows, columns))
         is_lower = (columns < rows)[by_column]
         order = np.concatenate([by_column[is_lower], by_column[~is_lower][::-1]])
-        self._substitutions = indices(np.stack([targets[order], self._columns[order], order], 1))
+        self._substitutions = indices(np.stack([targets[order], sources[order], order], 1))
 
     @cached_property
     def _eliminate(self) -> ByList | ByRows:
         return (ByList if self._plan.updates <= MAX_LISTED else ByRows)(self._plan.filled)
 
     def factor(self, shifts: Array, mass: Any, products: Products, slack: float = 1.0) -> Array:
-        dtype = shifts.dtype
-        compressed = finite_part(products(jnp.asarray(self._seeds, dtype)))
-        entries = jnp.where(self._is_entry, take(compressed.ravel(), self._sources), 0)
-        if self._verify:
-            entries = jnp.where(self._matches(entries, products, slack), entries, jnp.nan)
-        is_real = np.arange(len(shifts)) % 2 == 0
-        shifted = mass_entries(mass, self._rows, self._columns, dtype)[:, None] * shifts
-        return self._eliminate(shifted - jnp.where(is_real, entries[:, None], 0))
-
-    def _matches(self, entries: Array, products: Products, slack: float) -> Array:
-        """Whether the entries explain a product with a random vector.
-
-        Colouring adds a missed entry onto a stored one. A matrix that is stiffer than the truth
-        makes Newton's corrections small, which would pass for convergence.
-        """
-        size = len(self._diagonal)
-        random = np.random.default_rng(0)
-        probe = (random.uniform(0.5, 1, size) * random.choice([-1, 1], size)).astype(entries.dtype)
-        terms, zero = entries * probe[self._columns], jnp.zeros(size, entries.dtype)
-        missed = finite_part(products(jnp.asarray(probe[None]))[0]) - zero.at[self._rows].add(terms)
-        rounding = MANY_ULPS * jnp.finfo(entries.dtype).eps * zero.at[self._rows].add(abs(terms))
-        return (abs(missed) <= slack + rounding).all()
+        return self._eliminate(self._entries(shifts, mass, products, slack))
 
     def pivots(self, factors: Array) -> Array:
         count = factors.shape[1]

@@ -77,6 +77,8 @@ def take_step(context: Context, state: State, plan: Plan) -> Pass:
     for monitor in monitors(context):
         answer, judged = monitor(step, judged, tried, verdict)
         verdict = combine(verdict, answer)
+    if plan.rejects is not None:
+        verdict = verdict._replace(rejects=jnp.where(plan.rejects < 0, verdict.rejects, plan.rejects > 0))
     verdict = kept_apart(verdict)  # or every reader would repeat it
 
     accepted, theta = ~verdict.rejects, verdict.cut

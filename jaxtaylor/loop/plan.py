@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     lands: Array  # the step ends there
     ends_interval: Array
     end_sensitivity: Array | None  # the derivatives of the time at which the step ends
+    rejects: Array | None = None  # in a replay: 1 or 0 as it was the first time, or -1 if that is not known
 
 
 def grid_slack(context: Context) -> Array:

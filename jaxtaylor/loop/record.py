@@ -1,5 +1,6 @@
 """What a solve hands back: the states at the output times, the event log and the interpolant."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxtaylor.base.arrays import at, perturbation, put, put_each
+from jaxtaylor.base.platform import Processor
 from jaxtaylor.base.tangents import value
 from jaxtaylor.loop.plan import grid_slack
 from jaxtaylor.methods.interpolant import taylor_sum
@@ -18,6 +20,9 @@ from jaxtaylor.stepping.context import Context, varied
 from jaxtaylor.stepping.spec import Inputs, Spec
 from jaxtaylor.stepping.state import FIRST_EVENT, STEP, Move, Pass, Point, State
 from jaxtaylor.stepping.step import Step
+
+# An accelerator writes so many outputs at once, since each pass of a loop waits for the host.
+AT_ONCE = 16
 
 
 class Values(NamedTuple):
@@ -94,16 +99,29 @@ def record(
     """Write what one move has passed, and return the next output's index."""
     context, move, spec = step.context, step.move, step.context.spec
 
-    def write(is_due: Array, progress: tuple[Array, Array]) -> tuple[Array, Array]:
-        ys, index = progress
+    def output(index: Array) -> Array:
         t_sensitivity = None if output_sensitivities is None else at(output_sensitivities, index)
         ends, theta = step.interpolant(outcome.old, outcome.c), output_fraction(context, move, index)
-        y = step.value_at(ends, theta, t_sensitivity, step.h_sensitivity)
-        return put(ys, context.platform.if_active(is_due, index, len(ys) - 1), y), index + is_due
+        return step.value_at(ends, theta, t_sensitivity, step.h_sensitivity)
 
-    ys, next_output = context.platform.while_any(
-        lambda so_far: is_output_within(context, outcome, so_far[1]), write, (buffers.ys, before.next_output)
-    )
+    def write_one(is_due: Array, progress: tuple[Array, Array]) -> tuple[Array, Array]:
+        ys, index = progress
+        return put(ys, context.platform.if_active(is_due, index, len(ys) - 1), output(index)), index + is_due
+
+    def write_several(_: object, progress: tuple[Array, Array]) -> tuple[Array, Array]:
+        ys, first = progress
+        indices = first + np.arange(min(len(context.inputs.ts), AT_ONCE), dtype=np.int32)
+        is_due = jax.vmap(is_within)(indices)
+        ys = ys.at[jnp.where(is_due, indices, len(ys))].set(jax.vmap(output)(indices), mode="drop")
+        return ys, first + is_due.sum(dtype=np.int32)
+
+    is_within = partial(is_output_within, context, outcome)
+    is_wide, so_far = context.platform.processor is Processor.ACCELERATOR, (buffers.ys, before.next_output)
+    if is_wide and len(context.inputs.ts) <= AT_ONCE:
+        ys, next_output = write_several(None, so_far)
+    else:
+        write = write_several if is_wide else write_one
+        ys, next_output = context.platform.while_any(lambda x: is_within(x[1]), write, so_far)
     buffers = buffers._replace(ys=ys)
     if buffers.event_times is not None and buffers.event_indices is not None:
         slot = jnp.where(move.kind >= FIRST_EVENT, move.slot, spec.logged_events)

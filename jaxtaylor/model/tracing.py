@@ -172,7 +172,9 @@ def trace_model(
                 for x in given
             ]
             y, *more = (jax.ShapeDtypeStruct((size,), real) for size in (layout.size, *vectors.values()))
-            return detached(jax.make_jaxpr(call)(leading, y, more, avals))
+            # A GPU would round the factors of a float32 product to three digits.
+            with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+                return detached(jax.make_jaxpr(call)(leading, y, more, avals))
 
         try:
             closed = (

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtaylor.base.arrays import kept_apart, perturbation
-from jaxtaylor.base.platform import Platform
+from jaxtaylor.base.platform import Platform, Processor
 from jaxtaylor.base.tangents import Tangents
 from jaxtaylor.cpu.rewrite import MANY_ROWS, is_long_scalar_code, picks_entries, rewritten_for_cpu
 from jaxtaylor.cpu.side_by_side import along_last_axis
@@ -99,7 +99,7 @@ class Context:
         """A function that calls f, in the form that is fastest on the platform."""
         if self.platform.rewrites:
             return rewritten_for_cpu(function)
-        return with_shared_rates(function) if self.platform.on_cpu else function
+        return with_shared_rates(function, for_xla=self.platform.processor is not Processor.THREAD)
 
     def over_rows(self, function: Callable[..., Any], *rows: Array, is_final: bool = True) -> Any:
         """Map a function that calls f over the leading axis of its arguments.
@@ -107,6 +107,8 @@ class Context:
         `is_final` says that the results will not be differentiated.
         """
         f = self.spec.model.f.traced
+        if self.platform.processor is Processor.THREAD:
+            return lax.map(lambda row: self.rewritten(function)(*row), rows)
         if self.platform.rewrites and is_long_scalar_code(f.equations):
             # In reverse, f is computed again. Each number that it kept instead would cost a kernel.
             once = jax.checkpoint(self.rewritten(function), prevent_cse=False)

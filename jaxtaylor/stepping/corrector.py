@@ -36,7 +36,9 @@ class Corrector:
     def solve(self) -> FactoredSolve | SchurSolve:
         context, scheme = self.step.context, self.step.scheme
         if context.spec.uses_schur:
-            return SchurSolve(dense_solver(context.spec.size, context.platform.on_cpu), self.step.weights.new)
+            return SchurSolve(
+                dense_solver(context.spec.size, context.platform.processor), self.step.weights.new
+            )
         bases = [eigenbasis(tuple(weights.new), context.spec.dtype) for weights in scheme.weights]
         basis = pick(bases, self.step.move.one_sided if scheme.two_sided else 0)
         return FactoredSolve(context.solver, basis, context.inputs.mass and context.inputs.mass.matrix)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from jaxtaylor.base.platform import Processor
 from jaxtaylor.linalg import choose
 from jaxtaylor.linalg.protocol import ShiftedSolver
 from jaxtaylor.linalg.structure import Banded, Sparse
@@ -21,26 +22,26 @@ _TOO_FULL = (
 )
 
 
-def shifted_solver(spec: Spec, on_cpu: bool) -> ShiftedSolver:
+def shifted_solver(spec: Spec, processor: Processor) -> ShiftedSolver:
     """The solver for λM - hJ. Raises ValueError if its matrices cannot fit in memory."""
     size, itemsize = spec.size, spec.dtype.itemsize
     if not spec.method.implicit:
-        return choose.dense_solver(size, on_cpu)  # never called
+        return choose.dense_solver(size, processor)  # never called
     if spec.uses_schur:
         matrices = choose.DENSE_COPIES * (spec.scheme.degree**2 + spec.scheme.evaluations)
         choose.check_dense_memory(size, matrices, itemsize, f"{_DECLARE} That needs newton='factored'.")
-        return choose.dense_solver(size, on_cpu)
+        return choose.dense_solver(size, processor)
     matrices = choose.DENSE_COPIES * spec.scheme.degree
     if spec.jacobian is None and not (spec.mass and spec.mass.sparse):
         choose.check_dense_memory(size, matrices, itemsize, _DECLARE)
     pivoting = spec.constrained or not spec.adaptive or (spec.mass is not None and not spec.mass.diagonal)
     solver = _structured_solver(
-        spec.model.f.traced, spec.model.layout, spec.jacobian, spec.mass, pivoting, on_cpu
+        spec.model.f.traced, spec.model.layout, spec.jacobian, spec.mass, pivoting, processor
     )
     if solver is not None:
         return solver
     choose.check_dense_memory(size, matrices, itemsize, _TOO_FULL)
-    return choose.dense_solver(size, on_cpu)
+    return choose.dense_solver(size, processor)
 
 
 @lru_cache(maxsize=16)
@@ -50,7 +51,7 @@ def _structured_solver(
     jacobian: Banded | Sparse | None,
     mass: MassForm | None,
     pivoting: bool,
-    on_cpu: bool,
+    processor: Processor,
 ) -> ShiftedSolver | None:
     def detect() -> scipy.sparse.csr_array:
         t, y, *args = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in f.argument_avals)
@@ -71,5 +72,5 @@ def _structured_solver(
         mass_pattern = None
     wants_sparse = jacobian is not None or (mass is not None and mass.sparse)
     return choose.choose_solver(
-        choose.Needs(layout.size, detect, declared, wants_sparse, mass_pattern, pivoting, on_cpu)
+        choose.Needs(layout.size, detect, declared, wants_sparse, mass_pattern, pivoting, processor)
     )

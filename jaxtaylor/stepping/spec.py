@@ -71,6 +71,7 @@ class Spec:
     kept_steps: int  # room for the interpolant; 0 unless dense
     progress: bool
     cpu_rewrites: bool
+    native: bool = False
 
     @property
     def size(self) -> int:
