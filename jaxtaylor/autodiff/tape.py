@@ -150,10 +150,9 @@ def _run_moves(context: Context, start: _Run, moves: Array) -> _Run:
 def _meets(context: Context, state: State, later: Record) -> Array:
     """Whether a replay has ended where the next segment began."""
     settings, (y, change) = context.inputs.settings, later.point.c[:2, :, 0]
-    slack = jnp.sqrt(settings.rtol) * (abs(y) + abs(change) + settings.atol / settings.rtol)
-    is_late = abs(state.time.until(later.move.time.rounded)) > jnp.sqrt(settings.rtol) * abs(state.unit) + (
-        FEW_ULPS * jnp.finfo(state.unit.dtype).eps * abs(state.time.rounded)
-    )
+    share, ulp = jnp.sqrt(settings.rtol), jnp.finfo(state.unit.dtype).eps * abs(state.time.rounded)
+    is_late = abs(state.time.until(later.move.time.rounded)) > share * abs(state.unit) + FEW_ULPS * ulp
+    slack = share * (abs(y) + abs(change) + settings.atol / settings.rtol)
     return ~is_late & ~(abs(state.point.c[0, :, 0] - y) > slack).any()
 
 
@@ -212,7 +211,7 @@ def _stride(segments: Array, free: Array) -> Array:
 def load_segment(context: Context, store: Store, is_first_run: bool) -> Store:
     """Put `store.segment` on the tape, finding out first, if need be, which segment is the last."""
     capacity, spare = store.tape.capacity, len(store.positions) - 1
-    later = kept_apart(store.tape.record(jnp.int32(0)))
+    later, has_later = kept_apart((store.tape.record(jnp.int32(0)), store.tape.moves > 0))
 
     def run_on(store: Store) -> Store:
         top = lax.while_loop(
@@ -240,7 +239,7 @@ def load_segment(context: Context, store: Store, is_first_run: bool) -> Store:
                 again & ended, anew, (reached, slot, place, segment, ended, loaded)
             )
             log = log and log._replace(attempts=jnp.where(again & ended, 0, log.attempts))
-        is_joint = loaded & store.has_final
+        is_joint = loaded & store.has_final & has_later
         return Store(
             tape=tape._replace(moves=tape.moves - whole_segments * capacity),
             loaded=loaded,
