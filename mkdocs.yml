@@ -9,6 +9,7 @@ nav:
       - switches.md
       - derivatives.md
       - fitting.md
+      - studies.md
       - uncertainty.md
       - stops-events-daes.md
       - steady-states.md

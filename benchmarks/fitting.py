@@ -102,7 +102,7 @@ def lynx_hare(folder: Path) -> Case:
         return xp.array([(p[3] * y[1] - p[2]) * y[0], (p[0] - p[1] * y[0]) * y[1]])
 
     table = read(folder / "lynx_hare.csv")
-    return Case(f, table[0, 1:], table[:, 0], table[:, 1:], np.array([0.5, 0.02, 1.0, 0.02]))
+    return Case(f, table[0, 1:], table[:, 0], table[:, 1:], np.array([0.5, 0.02, 1.0, 0.02]), t0=table[0, 0])
 
 
 def boehm(folder: Path) -> Case:

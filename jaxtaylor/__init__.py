@@ -5,12 +5,13 @@ from jaxtaylor.calls.ensemble import ensemble
 from jaxtaylor.calls.solve import solve
 from jaxtaylor.calls.steady_state import SteadyState, steady_state
 from jaxtaylor.calls.step import StepInfo, step
-from jaxtaylor.fitting.experiment import Experiment
+from jaxtaylor.fitting.data.experiment import Experiment
 from jaxtaylor.fitting.fit import fit
-from jaxtaylor.fitting.noise import Laplace, LogNormal, Normal
-from jaxtaylor.fitting.parameters import Parameter
+from jaxtaylor.fitting.likelihood.noise import Laplace, LogNormal, NegativeBinomial, Normal, Poisson, StudentT
+from jaxtaylor.fitting.likelihood.own_noise import Noise
+from jaxtaylor.fitting.parameters.parameter import Parameter
 from jaxtaylor.fitting.result import FitResult
-from jaxtaylor.fitting.study import Study
+from jaxtaylor.fitting.study import Study, load
 from jaxtaylor.formats.petab.study import PetabStudy, read_petab
 from jaxtaylor.formats.sbml.model import SBMLModel, read_sbml
 from jaxtaylor.formats.text import FormatError
@@ -35,10 +36,13 @@ __all__ = [
     "Laplace",
     "LogNormal",
     "Method",
+    "NegativeBinomial",
+    "Noise",
     "Normal",
     "PadeAIT",
     "Parameter",
     "PetabStudy",
+    "Poisson",
     "SBMLModel",
     "Solution",
     "SolveError",
@@ -48,9 +52,11 @@ __all__ = [
     "Status",
     "SteadyState",
     "StepInfo",
+    "StudentT",
     "Study",
     "ensemble",
     "fit",
+    "load",
     "plot",
     "problems",
     "read_petab",

@@ -12,17 +12,16 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxtaylor.fitting.curves import Series, fitted_series
-from jaxtaylor.fitting.intervals import follow, indices_of
+from jaxtaylor.fitting import presenting
+from jaxtaylor.fitting.precision import precision
 from jaxtaylor.fitting.result import FitResult
 from jaxtaylor.methods.family import Method
 from jaxtaylor.methods.stability import stability
+from jaxtaylor.report import figures
+from jaxtaylor.report.figures import MAX_LEGEND, draw_series, legend, matplotlib, scale_axes, text
 from jaxtaylor.solution import Solution
 
 __all__ = ["fit", "profile", "solution", "stability_region", "starts", "work_precision"]
-
-# Longer legends hide the curves.
-_MAX_LEGEND = 12
 
 # More experiments than this hide each other in one panel.
 _MAX_OVERLAID = 6
@@ -33,19 +32,8 @@ _REGION_POINTS = 401
 _CURVE_POINTS = 401
 
 
-def _pyplot() -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "jaxtaylor.plot needs matplotlib, which is optional. Install it with `pip install matplotlib`, "
-            "or install jaxtaylor with its `plot` extra."
-        ) from error
-    return pyplot
-
-
 def _axes(ax: Any) -> Any:
-    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+    return matplotlib("pyplot").subplots(layout="constrained")[1] if ax is None else ax
 
 
 def _columns(ys: Any) -> dict[str, np.ndarray]:
@@ -120,40 +108,9 @@ def solution(
             zorder=0,
         )
     ax.set_xlabel("t")
-    if len(columns) <= _MAX_LEGEND:
+    if len(columns) <= MAX_LEGEND:
         ax.legend()
     return ax
-
-
-def _text(name: Any) -> str:
-    """A name from the user's data, which matplotlib must not read as a formula."""
-    return str(name).replace("$", r"\$")
-
-
-def _legend(ax: Any, lines: list[Any], **options: Any) -> None:
-    if 0 < len(lines) <= _MAX_LEGEND:
-        ax.legend(lines, [line.get_label() for line in lines], **options)
-
-
-def _draw(series: Series, label: str, colour: str | None, top: Any, below: Any = None) -> Any:
-    (line,) = top.plot(series.ts, series.curve, label=label, color=colour)
-    style, kept = {"markersize": 4, "color": line.get_color()}, ~series.is_censored
-    top.plot(series.times[kept], series.measured[kept], "o", **style)
-    if series.is_censored.any():
-        top.plot(series.times[~kept], series.measured[~kept], "v", fillstyle="none", **style)
-    if (off := series.is_off_curve).any():
-        top.plot(series.times[off], series.predicted[off], "_", color=line.get_color(), markersize=12)
-    if series.is_steady.any():
-        place = series.times[series.is_steady][0], 0
-        top.annotate("∞", place, xycoords=top.get_xaxis_transform(), ha="center", va="bottom")
-    if series.reach is not None:
-        limits, shown = (series.curve - series.reach, series.curve + series.reach), top.dataLim.frozen()
-        top.fill_between(series.ts, *limits, color=line.get_color(), alpha=0.2, linewidth=0)
-        # Where a band is very wide, it must not flatten the data.
-        top.dataLim.set(shown)
-    if below is not None:
-        below.plot(series.times[kept], (series.measured - series.predicted)[kept], "o", **style)
-    return line
 
 
 def _grid(count: int, ax: Any, **shared: bool) -> Any:
@@ -166,7 +123,7 @@ def _grid(count: int, ax: Any, **shared: bool) -> Any:
     down, (width, height) = -(-count // across), _PANEL_INCHES if count > 3 else _LARGE_PANEL_INCHES
     size = across * width + 0.5, down * height + 0.5
     axes = (
-        _pyplot()
+        matplotlib("pyplot")
         .subplots(down, across, squeeze=False, figsize=size, layout="constrained", **shared)[1]
         .ravel()
     )
@@ -186,7 +143,8 @@ def fit(
 ) -> Any:
     """Draw the data with the fitted curves. A censored value is an open triangle at its limit.
 
-    One experiment is drawn with its residuals below it, and several as a grid of panels.
+    One experiment is drawn with its residuals below it, and several as a grid of panels. An axis is
+    logarithmic where the noise is, or where the data span several decades.
 
     Args:
         res: The result of `jaxtaylor.fit` or `Study.fit`.
@@ -199,57 +157,62 @@ def fit(
     """
     if by not in (None, "experiment", "observable"):
         raise ValueError(f"by must be 'experiment' or 'observable', not {by!r}.")
-    columns, experiments = (
-        list(map(_text, res._model.column_labels)),
-        list(map(_text, res._model.experiment_labels)),
-    )
-    found = fitted_series(res, _CURVE_POINTS, level)
-    measured = list(dict.fromkeys([*res._model.entries.column.tolist(), *(s.column for s in found)]))
+    with precision((design := res._design).dtype):
+        curves = presenting.fitted_curves(design, res._estimate, _CURVE_POINTS, level)
+    found, experiments, columns = curves.series, curves.experiments, list(curves.columns)
+    measured = list(dict.fromkeys(design.entries.column.tolist()))
     if labels is not None:
-        named = range(len(columns)) if experiments == [""] else measured
-        if len(labels) != len(named):
-            raise ValueError(f"labels has {len(labels)} names for {len(named)} columns of data.")
-        columns = [dict(zip(named, labels, strict=True)).get(i, name) for i, name in enumerate(columns)]
+        if len(labels) != len(measured):
+            raise ValueError(f"labels has {len(labels)} names for {len(measured)} columns of data.")
+        columns = [dict(zip(measured, labels, strict=True)).get(i, name) for i, name in enumerate(columns)]
 
     if by is None and (len(experiments) == 1 or (ax is not None and np.size(ax) <= 2)):
         if ax is None:
-            ax = _pyplot().subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
+            ax = matplotlib("pyplot").subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
         top, *below = np.ravel(ax)
         names = [[experiments[s.experiment]] * (len(experiments) > 1) + [columns[s.column]] for s in found]
-        _legend(
+        legend(
             top,
-            [_draw(s, ": ".join(name), None, top, *below[:1]) for s, name in zip(found, names, strict=True)],
+            [
+                draw_series(top, s, ": ".join(name), None, *below[:1])
+                for s, name in zip(found, names, strict=True)
+            ],
         )
+        scale_axes(top, found, curves)
+        if len(measured) == 1:
+            top.set_ylabel(text(columns[measured[0]]))
         for axes in below:
             axes.axhline(0, color="0.5", linewidth=0.6)
             axes.set_ylabel("data − fit")
-        [top, *below][-1].set_xlabel("t")
+        [top, *below][-1].set_xlabel(text(curves.time))
         return ax
 
     is_crowded = len(measured) == 1 and (len(experiments) > _MAX_OVERLAID or ax is not None)
     by_experiment = by == "experiment" or (by is None and is_crowded)
     keys = sorted({s.experiment if by_experiment else s.column for s in found})
-    panels = _grid(len(keys), ax, sharex=by_experiment, sharey=by_experiment and len(measured) == 1)
+    is_shared = by_experiment and len(measured) == 1
+    panels = _grid(len(keys), ax, sharex=by_experiment, sharey=is_shared)
     for key, panel in zip(keys, panels, strict=True):
         own = [s for s in found if (s.experiment if by_experiment else s.column) == key]
         # An experiment or a column keeps its colour in every panel.
         colours = [f"C{measured.index(s.column) if by_experiment else s.experiment}" for s in own]
         titles = [columns[s.column] if by_experiment else experiments[s.experiment] for s in own]
-        lines = [_draw(*each, panel) for each in zip(own, titles, colours, strict=True)]
-        panel.set_title(experiments[key] if by_experiment else columns[key], fontsize="medium")
-        if len(measured) > 1 or not by_experiment:
-            _legend(panel, lines, fontsize="small")
+        lines = [draw_series(panel, *each) for each in zip(own, titles, colours, strict=True)]
+        scale_axes(panel, found if by_experiment else own, curves)
+        panel.set_title(text(experiments[key] if by_experiment else columns[key]), fontsize="medium")
+        if not is_shared:
+            legend(panel, lines, "small")
     if ax is None:
-        panels[0].figure.supxlabel("t")
-        if by_experiment and len(measured) == 1:
-            panels[0].figure.supylabel(columns[measured[0]])
+        panels[0].figure.supxlabel(text(curves.time))
+        if is_shared:
+            panels[0].figure.supylabel(text(columns[measured[0]]))
     return panels if ax is None else ax
 
 
 def profile(
     res: FitResult, name: str | Sequence[str] | None = None, *, level: float = 0.95, ax: Any = None
 ) -> Any:
-    """Draw profiles, with a dashed line where the loss reaches the limit of the interval.
+    """Draw profiles, with the limits of the interval, and a dashed line at the loss that sets them.
 
     Args:
         res: The result of a fit. It computes the profiles that it does not have yet.
@@ -257,16 +220,16 @@ def profile(
         level: That of the interval.
         ax: The matplotlib axes to draw on, one for each parameter.
     """
-    free = [key for key, is_free in zip(res.names, res._space.free, strict=True) if is_free]
-    names = [name] if isinstance(name, str) else list(name or res._profiles or free)
-    indices = [i for key in names for i in indices_of(res, key)]
-    followed, panels = follow(res, indices, level, progress=False), _grid(len(indices), ax)
+    estimate = res._estimate
+    names = (
+        [name]
+        if isinstance(name, str)
+        else list(name or res._profiles or estimate.named(estimate.space.free))
+    )
+    indices = [i for key in names for i in estimate.indices_of(key)]
+    followed, panels = res._follow(indices, level, progress=False), _grid(len(indices), ax)
     for i, each, panel in zip(indices, followed, panels, strict=True):
-        panel.plot(*each.profile, "o-", markersize=3)
-        panel.axhline(each.threshold, color="0.4", linestyle="--", linewidth=0.8)
-        panel.set(xlabel=_text(res.names[i]), ylabel="loss")
-        if res._space.log[i] and each.profile.values[-1] > 10 * each.profile.values[0]:
-            panel.set_xscale("log")
+        figures.draw_profile(panel, presenting.profile_curve(estimate, i, each))
     return ax if ax is not None else panels[0] if len(panels) == 1 else panels
 
 
@@ -278,21 +241,7 @@ def starts(res: FitResult, *, ax: Any = None) -> Any:
         ax: The matplotlib axes to draw on.
     """
     ax = _axes(ax)
-    losses, endings = np.array([s.loss for s in res.starts]), np.array([s.ending for s in res.starts])
-    for ending in dict.fromkeys(endings[np.isfinite(losses)]):
-        chosen = np.flatnonzero(endings == ending)
-        ax.plot(chosen + 1, losses[chosen], "o" if ending == "converged" else "x", markersize=5, label=ending)
-    failed = int(np.isinf(losses).sum())
-    ax.set(xlabel="start, best first" + f" ({failed} failed)" * bool(failed), ylabel="loss")
-    ax.xaxis.get_major_locator().set_params(integer=True)
-    if failed < len(losses) and (spread := np.ptp(losses[np.isfinite(losses)])) < 1:
-        # Otherwise the last digits of equal losses would fill the plot.
-        ax.set_ylim(losses[0] - 0.1, losses[0] + spread + 1)
-    elif failed < len(losses) and spread > 1e3:
-        best = losses[0]
-        ax.set_yscale("function", functions=(lambda y: np.arcsinh(y - best), lambda u: np.sinh(u) + best))
-        ax.set_yticks(best + np.append(0, 100.0 ** np.arange(0.5, np.log10(spread) / 2 + 0.5)))
-    _legend(ax, list(ax.lines))
+    figures.draw_starts(ax, presenting.starts(res._estimate))
     return ax
 
 

@@ -1,6 +1,7 @@
 """The order of imports that docs/architecture.md states."""
 
 import ast
+import graphlib
 import re
 import sys
 from pathlib import Path
@@ -39,6 +40,20 @@ def test_imports_point_down_within_formats():
     for path in ROOT.glob("jaxtaylor/formats/**/*.py"):
         used = [rank.get(x[2], 0) for x in imports_of(path) if x[:2] == ["jaxtaylor", "formats"]]
         assert max(used, default=0) <= rank.get(path.parent.name, 0), path
+
+
+def test_imports_point_down_within_fitting():
+    rows = re.findall(
+        r"^\| \d+ \| (`.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.MULTILINE
+    )
+    rank = {name: depth for depth, row in enumerate(rows) for name in re.findall(r"`(\w+)(?:/|\.py)`", row)}
+    graph = {}
+    for path in ROOT.glob("jaxtaylor/fitting/**/[!_]*.py"):
+        own = path.relative_to(ROOT).with_suffix("").parts[2:]
+        used = [tuple(x[2:]) for x in imports_of(path) if x[:2] == ["jaxtaylor", "fitting"]]
+        assert [x for x in used if x[0] != own[0] and rank[x[0]] <= rank[own[0]]] == [], path
+        graph[own] = [x[:2] for x in used if x[0] == own[0]]
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_only_public_modules_of_the_declared_dependencies_are_imported():

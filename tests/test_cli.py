@@ -301,7 +301,7 @@ def is_replaced():
 @pytest.mark.usefixtures("usual_signals")
 @pytest.mark.parametrize(("name", "starts"), [("SIGTERM", 1), ("SIGHUP", 5), ("SIGINT", 1)])
 def test_a_signal_saves_the_best_point_while_a_search_is_stuck(run, fit, monkeypatch, name, starts):
-    from jaxtaylor.fitting.search import Search
+    from jaxtaylor.fitting.optimise.search import Search
 
     record, number, is_over, losses, late = Search.record, getattr(signal, name), threading.Event(), [], []
     once = threading.Lock()
@@ -329,9 +329,10 @@ def test_a_fit_is_saved_while_every_core_is_in_a_solve(run, fit):
     endless = """
 os.environ.pop("PJRT_NPROC", None)
 import jax, numpy as np, threading
-from jaxtaylor.fitting import starts
+from jaxtaylor.base.platform import cores
+from jaxtaylor.fitting.optimise import starts
 spin = jax.jit(lambda x: jax.lax.while_loop(lambda x: x[0] < 9, lambda x: jax.numpy.sin(x) + 1, x))
-everyone = threading.Barrier(starts.cores(), threading.Timer(1, os.kill, [os.getpid(), signal.SIGTERM]).start)
+everyone = threading.Barrier(cores(), threading.Timer(1, os.kill, [os.getpid(), signal.SIGTERM]).start)
 def search(*_):
     np.asarray(spin(np.full(5000, 9.0)))
     everyone.wait()
@@ -342,21 +343,21 @@ starts.Search = search"""
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("after", ["uncertainty.estimate_spread", "report._summary"])
+@pytest.mark.parametrize("after", ["fitting.estimation.estimate_spread", "report.page._summary"])
 def test_a_signal_just_after_the_search_does_not_lose_it(run, fit, monkeypatch, after):
-    real = pkgutil.resolve_name(f"jaxtaylor.fitting.{after}")
+    real = pkgutil.resolve_name(f"jaxtaylor.{after}")
 
     def signalled(*arguments):
         signal.raise_signal(signal.SIGTERM)
         return real(*arguments)
 
-    monkeypatch.setattr(f"jaxtaylor.fitting.{after}", signalled)
+    monkeypatch.setattr(f"jaxtaylor.{after}", signalled)
     assert run(*fit)[0] == 143 and is_replaced()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("broken", "name"), [("os.fsync", "parameters.tsv"), ("jaxtaylor.fitting.report._curves", "report.html")]
+    ("broken", "name"), [("os.fsync", "parameters.tsv"), ("jaxtaylor.report.page._curves", "report.html")]
 )
 def test_the_estimates_survive_a_fit_that_cannot_be_written(run, fit, monkeypatch, broken, name):
     def fail(*_):

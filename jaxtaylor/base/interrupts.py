@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack
 from contextvars import copy_context
 from typing import TypeVar
 
@@ -13,16 +14,26 @@ POLL_SECONDS = 0.1
 T = TypeVar("T")
 
 
-def interruptibly(task: Callable[[], T]) -> T:
-    """Run the task in another thread. An interrupt is raised at once, and leaves the task running.
+def with_settings(task: Callable[[], T]) -> Callable[[], T]:
+    """The task for another thread. A setting such as `with jax.default_device()` holds only in its own."""
+    wanted, context = jax.config.values, copy_context()
 
-    A setting such as `with jax.default_device()` holds only in its own thread, so under one it runs here.
-    """
+    def run() -> T:
+        with ExitStack() as stack:
+            for name, usual in jax.config.values.items():
+                setting = getattr(jax, name.removeprefix("jax_"), None)
+                if wanted.get(name, usual) != usual and setting is not None:
+                    stack.enter_context(setting(wanted[name]))
+            return context.copy().run(task)
+
+    return run
+
+
+def interruptibly(task: Callable[[], T]) -> T:
+    """Run the task in another thread. An interrupt is raised at once, and leaves the task running."""
     pool = ThreadPoolExecutor(1)
     try:
-        if pool.submit(lambda: jax.config.values).result() != jax.config.values:
-            return task()
-        future = pool.submit(copy_context().run, task)
+        future = pool.submit(with_settings(task))
         while not future.done():
             wait([future], POLL_SECONDS)
         return future.result()

@@ -15,9 +15,6 @@ from jaxtaylor.solution import SolveWarning
 
 
 def fit(options: Namespace, out: Forgiving, signals: Signals) -> int:
-    # Imported here, so that `simulate` does not wait for SciPy.
-    from jaxtaylor.fitting.report import render
-
     # XLA has a thread for each core. With one more, the best point can be saved while long solves hold those.
     os.environ.setdefault("PJRT_NPROC", str(cores() + 1))
     parameters, simulations, report = paths = [options.out / name for name in RESULT_FILES]
@@ -46,7 +43,7 @@ def fit(options: Namespace, out: Forgiving, signals: Signals) -> int:
             with making(simulations):
                 files[simulations] = study.simulation_table(estimates)
             with making(report):
-                files[report] = render(result, "Fit report")
+                files[report] = result._page("Fit report")
             signals.release()
             save(files)
         except BaseException:

@@ -1,36 +1,41 @@
 """The entry point for one time course."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxtaylor.fitting.doubts import doubt_about_columns, doubt_about_t0
-from jaxtaylor.fitting.estimate import check_search, estimate
-from jaxtaylor.fitting.measurements import Measurements, as_mapping
-from jaxtaylor.fitting.model import Model
-from jaxtaylor.fitting.names import suggesting
-from jaxtaylor.fitting.options import check_options
-from jaxtaylor.fitting.parameters import Space
+from jaxtaylor.fitting.ambiguities import refuse_ambiguities
+from jaxtaylor.fitting.assembly import Parts
+from jaxtaylor.fitting.course import OwnLoss, TimeCourse, read_table
+from jaxtaylor.fitting.data.cells import Numbers, as_mapping, copied
+from jaxtaylor.fitting.data.experiment import Experiment, read_times
+from jaxtaylor.fitting.estimation import estimate
+from jaxtaylor.fitting.names import listed
+from jaxtaylor.fitting.options import check_options, check_settings, check_units
+from jaxtaylor.fitting.parameters.parameter import is_from_lmfit, read_parameters
+from jaxtaylor.fitting.parameters.trees import read_tree
 from jaxtaylor.fitting.precision import precision, result_dtype
 from jaxtaylor.fitting.result import FitResult
+from jaxtaylor.fitting.tracing import Function, PyTree
+from jaxtaylor.model.refusals import check_signature
 
 
 def fit(
-    f: Callable[[Any, Any, Any], Any],
-    y0: Any,
-    ts: Any,
-    data: Any,
-    params: Any,
+    f: Function,
+    y0: PyTree,
+    ts: Numbers,
+    data: Numbers,
+    params: PyTree,
     *,
-    observe: Callable[[Any, Any, Any], Any] | None = None,
-    sigma: Any = None,
-    bounds: tuple[Any, Any] | None = None,
-    loss: Callable[[Any, Any, Any], Any] | None = None,
+    observe: Function | None = None,
+    sigma: Numbers = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    loss: Function | None = None,
     optimizer: Any = None,
     max_iterations: int = 1000,
     progress: bool = False,
+    units: Mapping[str, str] | None = None,
     **solve_options: Any,
 ) -> FitResult:
     """Fit the parameters of y' = f(t, y, params) to measurements, and estimate their uncertainty.
@@ -43,9 +48,10 @@ def fit(
         y0: The state at `t0`, or a function `y0(params)` that returns it.
         ts: The time of each row of `data`, in any order; repeats are allowed.
         data: The measurements, with NaN for missing values: an array, a pandas object or a dict of
-            columns. Names of columns are matched with the keys of a dict that is observed.
+            columns. If a dict is observed, the columns must have its names.
         params: The starting values: any pytree. Every number in it is fitted; strings, booleans and
             functions pass through. A Series is an array, or a dict if the functions look up its names.
+            lmfit's `Parameters` are a dict with bounds.
         observe: `observe(t, y, params)` returns one row of `data`. By default it is the state.
         sigma: The standard deviation of each measurement: a scalar, one for each column or row, or
             like `data`. Without it, one common deviation is estimated from the residuals.
@@ -57,13 +63,14 @@ def fit(
             a custom `loss`.
         max_iterations: Give up after this many steps. With 0 the start is only evaluated.
         progress: Show a bar on standard error.
-        **solve_options: Passed to `solve`. `t0` is by default the earliest time; it and `stops` may be
-            functions of `params`. `rtol` is by default 1e-8, or 1e-5 with `dtype=jnp.float32`.
+        units: Labels for axes and tables, as for a `Study`.
+        **solve_options: Passed to `solve`. `t0`, the time of `y0`, is needed unless the earliest time is 0.
+            It and `stops` may be functions of `params`. `rtol` is by default 1e-8, or 1e-5
+            with `dtype=jnp.float32`.
 
     Returns:
         A `FitResult`. A fit that cannot start or does not converge never raises: `success` is false,
-        and a `SolveWarning` is issued. A `UserWarning` says if the default `t0` or the order of the
-        columns is in doubt.
+        and a `SolveWarning` is issued.
 
     Raises:
         ValueError: For data of the wrong shape, a start outside the bounds or another mistake in the call.
@@ -77,37 +84,69 @@ def fit(
     if loss is not None and sigma is not None:
         raise ValueError("sigma weights the sum of squares, which loss replaces. Apply the weights in loss.")
     check_options(solve_options, fit, "fit")
-    max_iterations = check_search(optimizer, max_iterations)
-    measured = Measurements(ts, data, sigma)
+    if observe is not None:
+        check_signature(observe, "observe", ("t", "y", "params"))
+    if loss is not None:
+        check_signature(loss, "loss", ("predicted", "data", "params"))
+    settings, ts = check_settings(optimizer, max_iterations, progress), read_times(ts)
+    if not len(ts) or np.isinf(ts).any():
+        raise ValueError("ts must hold a finite time for each row of data. For a steady state, use jt.Study.")
+    if (t0 := solve_options.pop("t0", None)) is None and ts.min() != 0:
+        raise ValueError(
+            f"The earliest time in ts is {ts.min():g}, so the time of y0 is in doubt. Pass t0=0.0 if it is "
+            f"the state at time zero, or t0={float(ts.min())!r} if it is the state at that first sample."
+        )
+    table = read_table(len(ts), data, sigma)
+    run = Experiment(y0, ts, table.values, t0=0.0 if t0 is None else t0, name="")
+    if isinstance(params, Mapping) and any(map(is_from_lmfit, params.values())):
+        params, bounds = _from_lmfit(params, bounds)
 
-    def traced(params: Any, bounds: Any) -> Model:
-        model = Model(f, y0, observe, measured, solve_options, Space(params, bounds), loss, sigma is not None)
-        with suggesting(params if isinstance(params, dict) else (), "in params", only_if_close=True):
-            model.objective  # noqa: B018
-        return model
+    def traced(params: PyTree, bounds: PyTree) -> TimeCourse:
+        named, tree = read_tree(params, bounds)
+        parts = Parts(f, [run], named, observe, None, None, check_units(units), copied(solve_options))
+        return TimeCourse(parts, tree, table, None if loss is None else OwnLoss(loss))
 
-    with precision(solve_options):
-        model = _with_series(traced, params, bounds) if _is_labelled(params) else traced(params, bounds)
-        if doubt := doubt_about_columns(model):
-            warnings.warn(doubt, UserWarning, stacklevel=2)
-        result = estimate(model, optimizer, max_iterations, progress)
-        if solve_options.get("t0") is None and (
-            doubt := doubt_about_t0(model, result, optimizer, max_iterations)
-        ):
-            warnings.warn(doubt, UserWarning, stacklevel=2)
-    return result._for_caller(result_dtype(solve_options, params))
+    design, real = (
+        _with_series(traced, params, bounds) if _is_labelled(params) else traced(params, bounds),
+        result_dtype(solve_options, params),
+    )
+    if len(names := design.unmatched) > 1 and (table.keys or names != sorted(names)):  # type: ignore[type-var]
+        given = (
+            f"The names in data ({listed(table.keys)}) are not the model's"
+            if table.keys
+            else "data has no names"
+        )
+        raise ValueError(
+            f"{given}, so the order of its columns is in doubt. Give data as a dict or a data frame with the "
+            f"names {listed(names)}."
+        )
+    with precision(design.dtype):
+        refuse_ambiguities(design)
+        return FitResult(estimate(design, settings, design.space.start), real, design)
 
 
-def _is_labelled(value: Any) -> bool:
+def _from_lmfit(params: Mapping[str, PyTree], bounds: PyTree) -> tuple[PyTree, PyTree]:
+    if bounds is not None:
+        raise ValueError("lmfit's Parameters hold their own bounds, so leave bounds out.")
+    named = read_parameters(params).items()
+    sides = [
+        {name: x.start if x.fixed else getattr(x, side) for name, x in named} for side in ("lower", "upper")
+    ]
+    return {name: x.start for name, x in named}, sides
+
+
+def _is_labelled(value: PyTree) -> bool:
     is_series = hasattr(value, "to_numpy") and hasattr(value, "keys") and np.ndim(value) == 1
     return is_series and all(isinstance(key, str) for key in value.keys())  # noqa: SIM118
 
 
-def _with_series(traced: Callable[[Any, Any], Model], params: Any, bounds: Any) -> Model:
+def _with_series(
+    traced: Callable[[PyTree, PyTree], TimeCourse], params: PyTree, bounds: PyTree
+) -> TimeCourse:
     """A Series is an array if the functions can use it as one, and otherwise a dict. Bounds go by name."""
     named = as_mapping(params, "params")
 
-    def sides(convert: Callable[[Any], Any]) -> Any:
+    def sides(convert: Function) -> PyTree:
         if not isinstance(bounds, tuple | list):
             return bounds
         found = [as_mapping(side, "bounds") if _is_labelled(side) else side for side in bounds]

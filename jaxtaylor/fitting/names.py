@@ -1,5 +1,6 @@
 """Messages for names that do not exist."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -48,3 +49,9 @@ def suggesting(known: Iterable[Any], what: str, only_if_close: bool = False) -> 
         if only_if_close and nearest(error.args[0], others) is None:
             raise
         raise unknown(error.args[0], others, what) from error
+
+
+def distinct(texts: Iterable[str]) -> list[str]:
+    """The texts, with a number after any that repeats an earlier one."""
+    seen: Counter[str] = Counter()
+    return [text if (seen.update([text]), seen[text])[1] == 1 else f"{text} ({seen[text]})" for text in texts]

@@ -9,6 +9,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from jaxtaylor.base.errors import FormatError as FormatError
+
 MAX_FILE_BYTES = 64 << 20
 
 FilePath = str | PathLike[str]
@@ -17,10 +19,6 @@ FilePath = str | PathLike[str]
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 # A scheme of one letter is a drive.
 _ADDRESS = re.compile(r"\s*([A-Za-z][\w+.-]+:[/\\]|urn:|[/\\]{2})")
-
-
-class FormatError(ValueError):
-    """A file is broken, too large, or uses something unsupported. The message names the place and cause."""
 
 
 def optional_module(name: str) -> Any:

@@ -219,7 +219,9 @@ class Design:
         if self._model.events:  # a period's changes come before any event at its time
             sizes = 2 * abs(jnp.where(jnp.isfinite(starts), starts, 0)) + abs(self.t0(p))
             starts -= EQUAL * float(jnp.finfo(starts.dtype).eps) * sizes
-        return jnp.concatenate([starts, stacked(self.equations.switch_times, p)])
+        switches = stacked(self.equations.switch_times, p)
+        # A study takes a stop before its start for a dose that is lost.
+        return jnp.concatenate([starts, jnp.where(switches < self.t0(p), jnp.inf, switches)])
 
     def _changed(self, j: Any, t: Any, p: Values, y: Array) -> Array:
         row = {name: jnp.asarray(x)[j] for name, x in p.items() if name.startswith("new ")}

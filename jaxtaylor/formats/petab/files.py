@@ -67,6 +67,12 @@ class PetabFiles:
     document: Any  # of libsbml
     tables: dict[str, list[Row]]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"document": optional_module("libsbml").writeSBMLToString(self.document)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, document=optional_module("libsbml").readSBMLFromString(state["document"]))
+
 
 def read_files(path: Path) -> PetabFiles:
     config = _read_yaml(path)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtaylor.fitting.parameters import Parameter
+from jaxtaylor.fitting.parameters.parameter import Parameter
 from jaxtaylor.formats.tables import Row
 from jaxtaylor.formats.text import optional_module
 

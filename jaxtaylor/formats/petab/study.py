@@ -1,7 +1,9 @@
 """`read_petab`: a PEtab problem as a `Study`."""
 
+import hashlib
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtaylor.fitting.experiment import Experiment
-from jaxtaylor.fitting.noise import Laplace, LogNormal, Noise, Normal
+from jaxtaylor.fitting import assembly
+from jaxtaylor.fitting.data.experiment import Experiment
+from jaxtaylor.fitting.likelihood.noise import Family, Laplace, LogNormal, Normal
 from jaxtaylor.fitting.precision import precision
 from jaxtaylor.fitting.study import Study
 from jaxtaylor.formats.formulas import expressions as ex
 from jaxtaylor.formats.formulas.expressions import ONE, entry, symbol
 from jaxtaylor.formats.formulas.programs import Program, Values, evaluate, stacked
 from jaxtaylor.formats.petab.design import Cases, Design
-from jaxtaylor.formats.petab.files import read_files
+from jaxtaylor.formats.petab.files import PetabFiles, read_files
 from jaxtaylor.formats.petab.lint import lint
 from jaxtaylor.formats.petab.problem import Problem
 from jaxtaylor.formats.tables import table_text
@@ -41,7 +44,7 @@ def read_petab(path: FilePath, **solve_options: Any) -> "PetabStudy":
     optional_module("petab")
     problem = Problem(read_files(local_path(path)))
     try:
-        with precision(solve_options):
+        with precision(solve_options.get("dtype")):
             study = PetabStudy(problem, solve_options)
     except ex.CircularError as error:
         raise FormatError(f"{path}: {error}") from None
@@ -58,7 +61,7 @@ class PetabStudy(Study):
     def __init__(self, problem: Problem, options: Mapping[str, Any]) -> None:
         design = Design(problem)
         readout = _Readout(problem, design)
-        self._problem = problem
+        self._files = problem.files
         rows: dict[str, list[int]] = {name: [] for name in problem.experiments}
         for i, measurement in enumerate(problem.measurements):
             rows[measurement.experiment].append(i)
@@ -98,21 +101,21 @@ class PetabStudy(Study):
             mass=design.equations.mass,
             **options,
         )
+        self._design.source = partial(_design_of, problem.files, dict(options))
+        self._design.files = {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in self.files}
 
-    @property
-    def start(self) -> dict[str, Array]:
-        """The nominal values of the estimated parameters, even where they lie outside the bounds."""
-        rows = {row.cells["parameterId"]: row for row in self._problem.files.tables["parameter"]}
-        space = self._design.space
-        starts = space.as_tree(space.numbers(space.start))
-        return self._on_device(
-            {k: np.asarray(rows[k].number("nominalValue", float(x)), x.dtype) for k, x in starts.items()}
-        )
+    def _start_values(self) -> dict[str, np.ndarray]:
+        """The nominal values, even where they lie outside the bounds."""
+        rows = {row.cells["parameterId"]: row for row in self._files.tables["parameter"]}
+        return {
+            k: np.asarray(rows[k].number("nominalValue", float(x)), x.dtype)
+            for k, x in super()._start_values().items()
+        }
 
     @property
     def files(self) -> tuple[Path, ...]:
         """The files that the problem was read from."""
-        files = self._problem.files
+        files = self._files
         tables = dict.fromkeys(row.path for rows in files.tables.values() for row in rows)
         return tuple(path.resolve() for path in (files.path, files.model_path, *tables))
 
@@ -122,7 +125,7 @@ class PetabStudy(Study):
 
     def parameter_table(self, params: Mapping[str, Any]) -> str:
         """The text of the problem's parameter table, with these values as the nominal ones."""
-        rows = [dict(row.cells) for row in self._problem.files.tables["parameter"]]
+        rows = [dict(row.cells) for row in self._files.tables["parameter"]]
         for row in rows:
             if row["parameterId"] in params:
                 row["nominalValue"] = repr(float(params[row["parameterId"]]))
@@ -130,7 +133,7 @@ class PetabStudy(Study):
 
     def simulation_table(self, params: Mapping[str, Any]) -> str:
         """The text of the measurement table, with the model's values in a column `simulation` instead."""
-        pairs = zip(self._problem.files.tables["measurement"], self.predict(params)["predicted"], strict=True)
+        pairs = zip(self._files.tables["measurement"], self.predict(params)["predicted"], strict=True)
         return table_text(
             [
                 dict(
@@ -141,6 +144,12 @@ class PetabStudy(Study):
                 for row, x in pairs
             ]
         )
+
+
+def _design_of(files: PetabFiles, options: Mapping[str, Any]) -> assembly.Design:
+    """A pickle holds the contents of the files, since the functions made of them cannot be stored."""
+    with precision(options.get("dtype")):
+        return PetabStudy(Problem(files), options)._design
 
 
 class _Readout:
@@ -163,15 +172,15 @@ class _Readout:
                     f"{problem.files.path}: a measurement gives {name} a value that changes in time."
                 )
         self._formulas = Program([current(problem.observables[name].formula) for name in self._names])
-        self.noise: dict[str, Noise] = {}
-        shared: dict[Any, Noise] = {}
+        self.noise: dict[str, Family] = {}
+        shared: dict[Any, Family] = {}
         for name in self._names:
             x = problem.observables[name]
             (size,) = ex.guarded([current(ex.substitute(x.noise, {symbol(name): entry("predicted", 0)}))])
             key = size, x.is_laplace, x.base
             self.noise[name] = shared.setdefault(key, self._noise(*key))
 
-    def _noise(self, formula: ex.Node, is_laplace: bool, base: float | None) -> Noise:
+    def _noise(self, formula: ex.Node, is_laplace: bool, base: float | None) -> Family:
         def of_state(predicted: Any, p: Values, t: Any, y: Any) -> Any:
             filled = self._filled(p, ex.leaves([formula], "parameter"))
             return evaluate([formula], filled, {"predicted": [predicted], "t": [t], "y": y})[0]

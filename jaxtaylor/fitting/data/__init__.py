@@ -1,0 +1,1 @@
+"""Experiments, and the tables that they come from."""

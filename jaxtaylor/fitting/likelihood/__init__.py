@@ -1,0 +1,1 @@
+"""The noise, the priors and the loss that they make."""

@@ -1,0 +1,1 @@
+"""Minimising. Everything here sees a loss, a gradient and a matrix, and no differential equation."""

@@ -1,0 +1,1 @@
+"""Parameters as the user writes them, and as one vector."""

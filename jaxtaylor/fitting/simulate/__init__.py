@@ -1,0 +1,1 @@
+"""From experiments to predictions with their derivatives, many to one call."""
