@@ -45,7 +45,9 @@ def _curve_times(design: Design, estimate: Estimate, e: int, measured: np.ndarra
     run = design.objective.simulator.runs[e]
     span = np.append(measured, design.value_in(run.t0, e, run, estimate.numbers))
     # The measured times keep the curve sharp where they crowd together, and the stops where it jumps.
-    parts = [np.linspace(span.min(), span.max(), points), measured]
+    # On a logarithmic axis a rise from zero needs points near its start.
+    near = span.min() + np.ptp(span) * np.geomspace(0.01, 2, 12) / points
+    parts = [np.linspace(span.min(), span.max(), points), measured, near]
     if wants_log_time(measured):
         parts.append(np.geomspace(measured[measured > 0].min(), measured.max(), points))
     for jumps in (

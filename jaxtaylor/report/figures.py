@@ -117,6 +117,7 @@ def draw_profile(ax: "Axes", curve: ProfileCurve) -> None:
     for limit in filter(lambda x: values[0] < x < values[-1], curve.limits):
         ax.axvline(limit, color="0.4", linestyle=":", linewidth=0.8)
     ax.set(xlabel=text(curve.label), ylabel="loss")
+    ax.locator_params(axis="x", nbins=4)
     if curve.is_log and values[-1] > 10 * values[0]:
         ax.set_xscale("log")
         _plain_ticks(ax.xaxis, values[0], values[-1])

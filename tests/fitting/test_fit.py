@@ -170,6 +170,7 @@ def test_new_data_does_not_compile_again(caplog, capsys):
     assert f"100% iteration {res.iterations}" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_lag_time_in_float32():
     def profile(lag):
         return np.exp(-TS) + np.where(lag <= TS, np.exp(lag - TS), 0)

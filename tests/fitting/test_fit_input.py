@@ -94,6 +94,7 @@ def test_a_staircase_too_fine_to_follow_is_reported():
         jt.fit(lambda t, y, k: k * jnp.round(t, 8), 0.0, [0, 5, 10], [0, 25, 100], 1.0, method=METHOD)
 
 
+@pytest.mark.slow
 def test_a_loss_may_use_predictions_where_data_is_missing():
     below = TABLE.to_numpy() < 5
 
@@ -110,6 +111,7 @@ def test_a_loss_may_use_predictions_where_data_is_missing():
         pickle.loads(pickle.dumps(res)).profile("k1")
 
 
+@pytest.mark.slow
 def test_predict_uses_the_model_that_was_fitted():
     fits = []
     for amount in (50.0, 100.0):

@@ -28,12 +28,14 @@ def test_methanol():
     assert res.at_bound == ("params[4]",)
 
 
+@pytest.mark.slow
 def test_theophylline_with_the_standard_errors_of_r():
     res = fitting.theophylline(DATA).fit()
     np.testing.assert_allclose(res.params, [-2.4365, 0.1583, -3.2861], atol=5e-5)
     np.testing.assert_allclose(res.stderr, [0.2257, 0.2297, 0.1448], atol=5e-5)
 
 
+@pytest.mark.slow
 def test_lynx_hare_with_the_start_fixed_and_fitted():
     case = replace(fitting.lynx_hare(DATA), y0=lambda p: p[4:])
     start, rates = np.append(case.start, case.data[0]), np.arange(6) < 4

@@ -57,6 +57,7 @@ def test_a_new_dose_is_predicted_with_its_band(res):
         assert_allclose(found["c"], 2 * known["c"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_new_experiment_says_whose_own_parameters_it_has():
     res = study(EACH).fit()
     amount = lambda **options: res.predict(experiment=jt.Experiment(dose, [2.0], **options))["amount"]
@@ -257,6 +258,7 @@ def with_faint_column(t, y, p):
     return {"c": y / p["V"], "faint": GAIN["faint"] * y}
 
 
+@pytest.mark.slow
 def test_a_pickled_result_notices_a_change_in_its_smallest_column(monkeypatch):
     table = TABLE.assign(faint=2e-6 * TABLE.c)
     stored = pickle.dumps(study(table=table, data=["c", "faint"], observe=with_faint_column).fit())
@@ -311,6 +313,7 @@ def test_the_accelerators_batches_give_what_the_cpus_do(res, monkeypatch):
     assert study().nll(res.params) == pytest.approx(res.loss)
 
 
+@pytest.mark.slow
 def test_memory_is_in_proportion_to_the_experiments():
     def peak(count):
         table = pd.DataFrame(

@@ -81,6 +81,7 @@ def test_profile_intervals_are_those_of_the_f_test(res, capsys):
     assert_allclose(losses - res.loss, [N / 2 * np.log(squares(x) / squares(k)) for x in ks], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_profile_stays_open_where_the_data_set_no_limit():
     # All is gone by the second sample, so any faster rate would do.
     table = pd.DataFrame({"group": 1, "dose": 1.0, "t": [0, 0, 400, 500], "c": [0.9, 1.1, 0.01, 0.004]})
@@ -159,7 +160,15 @@ def exact_nll(kind, limit):
     return nll
 
 
-@pytest.mark.parametrize("kind, limit", [*((kind, 0.15) for kind in NOISES), ("laplace", 0.0), ("log", 0.0)])
+@pytest.mark.parametrize(
+    "kind, limit",
+    [
+        *((kind, 0.15) for kind in ("proportional", "log", "laplace", "own")),
+        *(pytest.param(kind, 0.15, marks=pytest.mark.slow) for kind in ("log10", "student", "log-laplace")),
+        ("laplace", 0.0),
+        ("log", 0.0),
+    ],
+)
 def test_each_noise_reaches_the_optimum_of_its_density(kind, limit):
     res, nll = study(START | SD, noise=NOISES[kind][0], lloq=limit or None).fit(), exact_nll(kind, limit)
     best = least(nll, values(res) * 1.02)
@@ -226,6 +235,7 @@ def test_tables_as_they_come(res):
         study(t0=1.0)
 
 
+@pytest.mark.slow
 def test_a_whole_constant_neither_overflows_nor_fails_as_an_index():
     table = TABLE.assign(dose=TABLE.dose.astype("Int64"))
     for seen, exact in [
@@ -272,6 +282,7 @@ def test_draws_follow_bounds_and_samplers():
     assert {p["k"] for p in drawn} == {2.0, 5.0} and all(3 < p["V"] < 4 for p in drawn)
 
 
+@pytest.mark.slow
 def test_a_plateau_and_a_corner_are_no_minimum():
     with pytest.warns(jt.SolveWarning, match="plateau"):
         assert not study(START | {"k": 1e5}).fit().success

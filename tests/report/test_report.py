@@ -93,6 +93,7 @@ def test_a_fit_that_cannot_start_says_why_and_still_reports(tmp_path):
         study({"k": 1.0, "V": -1.0} | SD, noise=jt.LogNormal("sd")).fit()
 
 
+@pytest.mark.slow
 def test_a_custom_loss_does_not_give_the_size_of_the_noise(tmp_path):
     loss = lambda predicted, data, p: ((predicted - data) ** 2 / data).sum()
     res = jt.fit(

@@ -16,6 +16,9 @@ from jaxtaylor.fitting.parameters.space import Space
 # With fewer degrees of freedom than this, nothing is left to estimate the noise from.
 NO_FREEDOM = 1e-2
 
+# Below about five degrees of freedom a weight has no finite variance, so the allowance for it ends here.
+MAX_EXCESS = 0.8
+
 # A skew below this, in standard errors, is none.
 LEAST_SKEW = 1e-4
 
@@ -142,5 +145,9 @@ class Reweighting(NamedTuple):
                 q[:, :shared, :shared] = (q[:, :shared, :shared] - own).sum(0) + own
                 repeats = space.gather(np.ones(space.local.shape))
             doubt += space.gather(((root @ d * root).sum(-1) / variances[space.local]) ** 2) / repeats
-            excess += space.gather((root @ (q - d @ d) * root).sum(-1)) / repeats / variances
-        return 2 / doubt, np.sqrt(1 + 2 * np.maximum(excess, 0))
+            # The rates have the variance 2 / ν, where that of the logarithm of χ² is nearer to 2 / (ν − 1).
+            spread = np.sum(moved**2) / (np.sum(whitened[rates != 0] ** 2) or 1.0)
+            change = space.gather((root @ (q - d @ d) * root).sum(-1)) / repeats / variances
+            excess += change / (1 - min(spread, 1) / 2)
+        # For many samples with ν degrees of freedom each, the variance grows by 1 / (1 − 4 / ν) or more.
+        return 2 / doubt, (1 - np.clip(2 * excess, 0, MAX_EXCESS)) ** -0.5

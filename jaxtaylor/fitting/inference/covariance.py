@@ -234,11 +234,17 @@ class _Information:
 
         weighting = weighting._replace(rows=rows * np.sqrt(weights)[..., None])
         given = arrow(blocks * is_other).inverse().firm
-        freedom, stretch = weighting.spread(space, given, noise @ noise.swapaxes(1, 2))
-        growth = np.nan_to_num(inverse.firm.diagonal() / plain.firm.diagonal(), nan=1.0)
-        count = np.where(skew == 0, freedom * growth, 2 / (skew**2 * plain.firm.diagonal()))
+        noise = noise @ noise.swapaxes(1, 2)
+        freedom, stretch = weighting.spread(space, given, noise)
+        total = freedom * np.nan_to_num(inverse.firm.diagonal() / plain.firm.diagonal(), nan=1.0)
+
+        # Parameters that share out one noise, as constant and proportional parts do, weight each other too.
+        rows = rates * ~self._objective.likelihood.is_censored[..., None]
+        given = arrow(rows.swapaxes(1, 2) @ rows).inverse().firm
+        widths = inverse.firm.diagonal() * weighting._replace(rows=rows).spread(space, given, noise)[1] ** 2
+        freedom = np.where(skew == 0, freedom, 2 / (skew**2 * widths))
         return inverse, Calibration(
-            np.where(skew == 0, freedom, count * kept), count, stretch, skew, bend, 1.0
+            freedom, np.where(skew == 0, total, freedom / kept), stretch, skew, bend, 1.0
         )
 
 

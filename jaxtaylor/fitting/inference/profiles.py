@@ -108,11 +108,9 @@ class _Number:
         return Station(target, float(self._space.numbers(point.x)[self._i]), point.loss, point.x)
 
     def beyond(self, last: Station) -> float:
-        return float(
-            self._space.numbers(
-                last.x * 0 + self.bounds[int(last.target > self.target or last.target == self.bounds[1])]
-            )[self._i]
-        )
+        if last.target in self.bounds:
+            return last.value
+        return float(self._space.numbers(last.x * 0 + self.bounds[int(last.target > self.target)])[self._i])
 
 
 class Side:
