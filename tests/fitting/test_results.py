@@ -313,6 +313,13 @@ def test_the_accelerators_batches_give_what_the_cpus_do(res, monkeypatch):
     assert study().nll(res.params) == pytest.approx(res.loss)
 
 
+def test_one_start_divides_its_experiments_among_the_cores(res, monkeypatch):
+    monkeypatch.setattr("jaxtaylor.fitting.estimation.cores", lambda: 3)
+    many = study(table=pd.concat([TABLE.assign(group=TABLE.group + str(i)) for i in range(50)])).fit()
+    assert_allclose(values(many), values(res), rtol=1e-5)
+    assert_allclose(many.predicted, np.tile(res.predicted, 50), rtol=1e-5)
+
+
 @pytest.mark.slow
 def test_memory_is_in_proportion_to_the_experiments():
     def peak(count):
