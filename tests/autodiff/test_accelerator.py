@@ -299,7 +299,7 @@ def test_the_default_chunk_fits_the_memory_of_the_device(path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_benchmark_runs_on_a_cpu(tmp_path):
-    script, out = Path(__file__).parent.parent / "benchmarks/gpu.py", tmp_path / "gpu.jsonl"
+    script, out = Path(__file__).parents[2] / "benchmarks/gpu.py", tmp_path / "gpu.jsonl"
     cases = "check by HIRES threads", "race by Robertson threads"
     subprocess.run([sys.executable, script, "--device", "cpu", "--out", out, "--only", *cases], check=True)
     check, race = map(json.loads, out.read_text().splitlines())

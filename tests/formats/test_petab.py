@@ -20,7 +20,7 @@ from jaxtaylor.formats.petab.parameters import read_parameter
 from jaxtaylor.formats.petab.problem import Problem
 from jaxtaylor.formats.tables import Row, table_text
 
-RECEPTOR = Path(__file__).parent.parent / "examples/receptor"
+RECEPTOR = Path(__file__).parents[2] / "examples/receptor"
 
 
 @pytest.fixture
@@ -124,7 +124,7 @@ def test_events_fire_while_settling_and_after_the_changes_of_a_period(tmp_path):
 
 
 def test_the_stored_tables_of_the_command_open(folder):
-    stored = Path(__file__).parent / "stored"
+    stored = Path(__file__).parents[1] / "stored"
     shutil.copy(stored / "parameters_1.tsv", folder / "parameters.tsv")
     study = jt.read_petab(folder / "problem.yaml")
     simulations = pd.read_csv(stored / "simulations_1.tsv", sep="\t")

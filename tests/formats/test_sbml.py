@@ -17,7 +17,7 @@ from support.suites import FOLDER, check_sbml_case, sbml_cases
 import jaxtaylor as jt
 from jaxtaylor.formats.formulas import programs
 
-RECEPTOR = Path(__file__).parent.parent / "examples/receptor/model.xml"
+RECEPTOR = Path(__file__).parents[2] / "examples/receptor/model.xml"
 
 
 @pytest.fixture

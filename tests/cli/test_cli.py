@@ -24,7 +24,7 @@ from jaxtaylor.base.writing import write_whole
 from jaxtaylor.cli.cache import cache_folder
 from jaxtaylor.cli.signals import Signals
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 RECEPTOR = ROOT / "examples/receptor"
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals, links and pipes")

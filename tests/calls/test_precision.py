@@ -186,7 +186,7 @@ def test_a_fit_in_single_precision_on_request():
 
 @pytest.mark.slow
 def test_files_give_what_they_do_in_float64():
-    folder = Path(__file__).parent.parent / "examples/receptor"
+    folder = Path(__file__).parents[2] / "examples/receptor"
 
     def results():
         model, study = jt.read_sbml(folder / "model.xml"), jt.read_petab(folder / "problem.yaml")

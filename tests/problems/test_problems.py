@@ -108,4 +108,4 @@ def test_importing_creates_no_jax_array_and_changes_no_setting():
         "import jax; before = dict(jax.config.values); import jaxtaylor.problems as p; p.pollu();"
         "assert not jax.live_arrays(); assert before.items() <= jax.config.values.items()"
     )
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1])
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])

@@ -10,7 +10,7 @@ from jaxtaylor.formats.formulas.expressions import number
 from jaxtaylor.formats.sbml.description import describe
 from jaxtaylor.formats.sbml.document import load_document
 
-RECEPTOR = Path(__file__).parent.parent / "examples/receptor/model.xml"
+RECEPTOR = Path(__file__).parents[2] / "examples/receptor/model.xml"
 TEXT = RECEPTOR.read_text("utf-8")
 COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true" level='
 EXTERNAL = """<comp:listOfExternalModelDefinitions>
