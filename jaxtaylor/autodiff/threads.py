@@ -25,6 +25,9 @@ from jaxtaylor.native.targets import Target
 # A thread is slow. With more states, or more operations in f, XLA's lockstep makes better use of a GPU.
 MAX_SIZE, MAX_OPERATIONS = 32, 2000
 
+# CUDA's assembler takes minutes for a kernel of more lines.
+MAX_LINES = 100_000
+
 
 def in_threads(
     computation: Computation, axes: Axes, operands: Sequence[Array], target: Target
@@ -70,6 +73,8 @@ def _kernel(
     platform = Platform(Processor.THREAD)
     try:
         kernel = translate(jax.make_jaxpr(lambda xs: computation.evaluate(xs, platform))(operands), mapped)
+        if kernel.text.count("\n") > MAX_LINES:
+            return None
         ffi.load(kernel, target)
     except Unsupported:
         return None

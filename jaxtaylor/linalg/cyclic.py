@@ -4,6 +4,7 @@ In blocks as wide as the band, the matrix is tridiagonal. Each stage eliminates 
 Pivots are chosen within a block; as in `sparse.py`, a poor one costs a rejected step and not accuracy.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -64,7 +65,8 @@ def _later(x: Array) -> Array:
 def _pairs(x: Array, filling: Any = 0) -> tuple[Array, Array]:
     """The even blocks and the odd ones, equally many."""
     x = jnp.concatenate([x, jnp.zeros_like(x[:, : x.shape[1] % 2]) + filling], 1)
-    return x[:, ::2], x[:, 1::2]
+    even, odd = jnp.unstack(x.reshape(len(x), -1, 2, *x.shape[2:]), axis=2)
+    return even, odd
 
 
 class CyclicReduction:
@@ -85,13 +87,15 @@ class CyclicReduction:
 
     def factor(self, shifts: Array, mass: Any, products: Products, slack: float = 1.0) -> _Factors:
         b, size = self._band.block, len(self._places)
-        entries = as_numbers(self._entries(shifts, mass, products, slack).T)
-        spare = np.arange(size, self._count * b)
+        # XLA would scatter complex numbers in a loop, one at a time.
+        entries, spare = self._entries(shifts, mass, products, slack).T, np.arange(size, self._count * b)
         rows, columns = np.append(self._rows, spare), np.append(self._columns, spare)
         entries = jnp.pad(entries, [(0, 0), (0, len(spare))], constant_values=1)
         blocks = jnp.zeros((len(entries), self._count * b, 3 * b), entries.dtype)
-        blocks = blocks.at[:, rows, columns - (rows // b - 1) * b].set(entries, unique_indices=True)
-        lower, diagonal, upper = jnp.split(blocks.reshape(len(entries), self._count, b, 3 * b), 3, -1)
+        blocks = as_numbers(
+            blocks.at[:, rows, columns - (rows // b - 1) * b].set(entries, unique_indices=True)
+        )
+        lower, diagonal, upper = jnp.split(blocks.reshape(len(blocks), self._count, b, 3 * b), 3, -1)
 
         reference = reference_part(len(shifts)) // 2
         pivots = _pivots(*(x[reference, None].real for x in (lower, diagonal, upper)))
@@ -114,17 +118,14 @@ class CyclicReduction:
         return factors.pivots
 
     def solve(self, factors: _Factors, rhs: Array, transpose: bool = False) -> Array:
-        numbers, parts = as_numbers(rhs), (factors.stages, factors.last)
+        parts = factors.stages, factors.last
         stages, last = jax.tree.map(lambda x: x[-1:].real, parts) if len(rhs) == 1 else parts
-
-        def forward(x: Array) -> Array:
-            x = jnp.pad(x[:, self._equations], [(0, 0), (0, -x.shape[1] % self._band.block), (0, 0)])
-            x = _substitute(stages, last, x.reshape(len(x), self._count, -1, x.shape[-1]))
-            return x.reshape(len(x), -1, x.shape[-1])[:, self._places]
-
-        if transpose:
-            return as_parts(jax.linear_transpose(forward, numbers)(numbers.conj())[0].conj(), len(rhs))
-        return as_parts(forward(numbers), len(rhs))
+        into, back = (self._band.order, self._equations)[:: 1 if transpose else -1]
+        x = jnp.pad(rhs[:, into], [(0, 0), (0, -len(into) % self._band.block), (0, 0)])
+        x = as_numbers(x.reshape(len(x), self._count, -1, x.shape[-1]))
+        substitute = partial(_substitute, stages, last)
+        x = jax.linear_transpose(substitute, x)(x.conj())[0].conj() if transpose else substitute(x)
+        return as_parts(x, len(rhs)).reshape(len(rhs), -1, x.shape[-1])[:, np.argsort(back)]
 
 
 def _substitute(stages: list[_Stage], last: Array, rhs: Array) -> Array:

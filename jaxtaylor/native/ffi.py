@@ -27,9 +27,6 @@ MAX_THREADS = 1 << 17
 # All threads together may take so much scratch, besides what they need to build their results.
 SCRATCH_BYTES = 1 << 31
 
-# The threads of a warp wait for each other's branches. So a batch is spread over this many before they fill.
-SPARSE_WARPS = 512
-
 # The structures of xla/ffi/api/c_api.h, as far as they are read. XLA only ever adds fields at their ends.
 _HANDLER = """
 %List = type {i64, ptr, i64, ptr, ptr}                    ; XLA_FFI_Args and _Rets: ..., size, types, items
@@ -210,7 +207,6 @@ def call(kernel: Kernel, target: Target, members: int, operands: Sequence[Array]
     results = [jax.ShapeDtypeStruct((members, *x.shape), x.dtype) for x in kernel.results]
     room = SCRATCH_BYTES + 2 * sum(x.size * x.dtype.itemsize for x in results)
     threads = min(members, MAX_THREADS, max(room // kernel.scratch_bytes, WARP))
-    width = min(-(-threads // SPARSE_WARPS), WARP)
-    launch = np.array([load(kernel, target), members, threads, -(-threads // width), width], np.int64)
+    launch = np.array([load(kernel, target), members, threads, -(-threads // WARP), WARP], np.int64)
     scratch = jax.ShapeDtypeStruct((-(-threads // WARP), WARP * kernel.scratch_bytes // 4), np.uint32)
     return list(jax.ffi.ffi_call(NAME, [*results, scratch])(*operands, launch=launch))[:-1]

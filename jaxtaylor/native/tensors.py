@@ -16,7 +16,7 @@ from jaxtaylor.native.builder import Buffer, Builder
 from jaxtaylor.native.scalars import INDEX, Complex, Real, Register, Scalar, constant, is_known, parts
 
 # An array of up to so many entries is kept in registers, if computing it takes up to so many operations.
-MAX_ENTRIES, MAX_OPERATIONS = 128, 4096
+MAX_ENTRIES, MAX_OPERATIONS = 256, 8192
 
 # The last axes of a loop are written out while that takes up to so many operations. A thread has nothing
 # else to do while it waits for memory.

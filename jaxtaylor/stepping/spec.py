@@ -71,7 +71,7 @@ class Spec:
     kept_steps: int  # room for the interpolant; 0 unless dense
     progress: bool
     cpu_rewrites: bool
-    native: bool = False
+    native: bool = True
 
     @property
     def size(self) -> int:

@@ -111,6 +111,8 @@ def test_xla_takes_over_what_does_not_suit_a_thread(path, monkeypatch):
     assert is_one_kernel(lowered(decay, 1.0))
     assert "jaxtaylor_kernel" not in lowered(called_back, 1.0) + lowered(wide, np.ones(300))
     assert "jaxtaylor_kernel" not in jax.export.export(jax.jit(decay))(1.0).mlir_module()
+    monkeypatch.setattr(threads, "MAX_LINES", 100)
+    assert "jaxtaylor_kernel" not in lowered(lambda k: decay(k, dtmax=0.1), 1.0)
     monkeypatch.setenv("JAXTAYLOR_NATIVE", "0")
     assert "jaxtaylor_kernel" not in lowered(lambda k: decay(k), 1.0)
 
@@ -234,7 +236,8 @@ def test_a_band_is_solved_in_parallel(path):
 
 
 def test_a_long_band_has_no_loop_over_its_entries(for_cuda):
-    text = for_cuda(heat(5000)[0], 0.1)
+    text = for_cuda(jax.grad(lambda k: heat(5000)[0](k.mean()).sum()), np.ones(13))
+    assert not re.search(r"stablehlo.scatter.*\n.*complex", text)  # XLA would make a loop of it
     assert "tensor<ui32>" not in text  # the counter of such a loop
     assert "5000x5000" not in text
 

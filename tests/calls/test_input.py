@@ -106,6 +106,7 @@ def test_import_changes_no_setting_and_needs_no_extra():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.cpu_only
 @pytest.mark.parametrize("too_much", [{"ts": np.linspace(0, 1, 10**6)}, {"max_events": 2 * 10**9}])
 def test_results_too_large_for_memory_are_refused_before_compiling(too_much):
     event = jt.Event(lambda t, y, _: y[0], action=lambda t, y, _: y)

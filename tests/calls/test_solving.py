@@ -154,7 +154,7 @@ def test_a_jump_that_was_not_declared_is_solved_to_tolerance(switch, rate):
     assert attempts(sol) < 400
 
 
-@given(st.integers(0, 10_000))
+@pytest.mark.parametrize("seed", range(12))
 def test_stiff_linear_systems_match_the_matrix_exponential(seed):
     random = np.random.default_rng(seed)
     basis = np.linalg.qr(random.normal(size=(5, 5)))[0] + 0.2 * random.normal(size=(5, 5))

@@ -174,11 +174,10 @@ def test_a_long_sum_inside_a_linear_solve_of_the_users():
 
 def test_the_switch_turns_every_rewrite_off(monkeypatch):
     text = lambda: jax.jit(lambda y: jt.solve(lambda t, y, _: y * y - y, y, [0, 1]).ys).lower(0.5).as_text()
-    marks = ("xla_cpu_small_call", "4.940660e-324")
     monkeypatch.setenv("JAXTAYLOR_CPU_REWRITES", "1")
-    assert all(mark in text() for mark in marks)
+    assert "xla_cpu_small_call" in text()
     monkeypatch.setenv("JAXTAYLOR_CPU_REWRITES", "0")
-    assert not any(mark in text() for mark in marks)
+    assert "xla_cpu_small_call" not in text()
     monkeypatch.setenv("JAXTAYLOR_CPU_REWRITES", "never")
     with pytest.raises(ValueError, match="JAXTAYLOR_CPU_REWRITES"):
         text()

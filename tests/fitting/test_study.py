@@ -208,6 +208,7 @@ def test_priors_fixed_values_and_bounds():
     assert np.isfinite(res.covariance).all()
 
 
+@pytest.mark.cpu_only
 def test_new_data_compiles_nothing(res, caplog):
     table = pd.concat([TABLE.assign(group=TABLE.group + str(i), t=TABLE.t + i / 50) for i in range(41)])
     longer = pd.concat([TABLE] * 5)

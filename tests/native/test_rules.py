@@ -99,7 +99,8 @@ def test_elementwise_rules_match_xla_on_awkward_numbers_known_or_not(dtype):
     def everything(x, y):
         return [function(x, y) for function in functions.values()]
 
-    expected = jax.jit(jax.vmap(everything))(xs, ys)
+    with jax.default_device(jax.devices("cpu")[0]):  # XLA's own shifts and clamps differ on a GPU
+        expected = jax.jit(jax.vmap(everything))(xs, ys)
     found = iter(natively(everything, xs, ys)(xs, ys))
     # As constants, the compiler works them out itself.
     few = slice(None, None, len(awkward(dtype)) // 2 + 2)
@@ -226,7 +227,6 @@ def test_every_other_rule_is_tried():
 
 def test_threads_take_several_members_each_and_keep_their_scratch_apart(monkeypatch):
     monkeypatch.setattr(ffi, "MAX_THREADS", 70)
-    monkeypatch.setattr(ffi, "SPARSE_WARPS", 3)
     x = np.random.default_rng(0).normal(size=(333, 200))
     np.testing.assert_allclose(
         natively(lambda x: jnp.cumsum(x)[::-1], x)(x)[0], x.cumsum(1)[:, ::-1], atol=1e-12
