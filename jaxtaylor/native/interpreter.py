@@ -19,8 +19,9 @@ from jaxtaylor.base.arrays import at, put
 from jaxtaylor.base.jaxprs import all_equations, evaluate, inner_jaxprs, needed, scan_groups
 from jaxtaylor.native import tensors
 from jaxtaylor.native.builder import Buffer, Builder
+from jaxtaylor.native.call import Call, Rule, given
 from jaxtaylor.native.elementwise import ELEMENTWISE
-from jaxtaylor.native.rules import RULES, Call, Rule, given
+from jaxtaylor.native.rules import RULES
 from jaxtaylor.native.scalars import Real, Unsupported, is_known, llvm_type, parts
 from jaxtaylor.native.tensors import (
     Constant,
