@@ -44,7 +44,6 @@ def evaluate_batched(
     computation: Computation, axes: Axes, operands: Sequence[Array], may_fuse: bool, on_cpu: bool
 ) -> list[Array]:
     """`may_fuse` says that nothing around the solve forbids making it one kernel."""
-    computation, axes, operands = without_unused_residual(computation, axes, operands)
     processor = Processor.CPU if on_cpu else Processor.ACCELERATOR
     platform = Platform(processor, on_cpu and computation.problem.spec.cpu_rewrites)
     is_product = isinstance(computation, Derivative) and computation.is_product

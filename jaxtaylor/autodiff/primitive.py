@@ -17,7 +17,13 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxtaylor.autodiff.batching import Axes, Computation, batch_shape, evaluate_batched
+from jaxtaylor.autodiff.batching import (
+    Axes,
+    Computation,
+    batch_shape,
+    evaluate_batched,
+    without_unused_residual,
+)
 from jaxtaylor.autodiff.computations import OUTPUT, Derivative, Problem, Solve
 from jaxtaylor.autodiff.threads import in_threads
 from jaxtaylor.base.compiled import jit_by_model
@@ -119,8 +125,9 @@ def _lower(
         target = None
 
     def expanded(*xs: Array) -> list[Array]:
-        results = target and in_threads(computation, axes, xs, target)
-        return evaluate_batched(computation, axes, xs, may_fuse, on_cpu) if results is None else results
+        work = without_unused_residual(computation, axes, xs)
+        results = target and in_threads(*work, target)
+        return evaluate_batched(*work, may_fuse, on_cpu) if results is None else results
 
     # The loop never communicates, so it need not know which values differ between devices.
     plain = ctx.replace(avals_in=[jax.core.ShapedArray(aval.shape, aval.dtype) for aval in ctx.avals_in])

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtaylor.autodiff.batching import Axes, Computation, batch_shape, without_unused_residual
+from jaxtaylor.autodiff.batching import Axes, Computation, batch_shape
 from jaxtaylor.autodiff.computations import Derivative
 from jaxtaylor.base.compiled import KEPT_MODELS
 from jaxtaylor.base.platform import Platform, Processor
@@ -33,7 +33,6 @@ def in_threads(
     computation: Computation, axes: Axes, operands: Sequence[Array], target: Target
 ) -> list[Array] | None:
     """The results, or None if XLA is to compute them."""
-    computation, axes, operands = without_unused_residual(computation, axes, operands)
     shape = batch_shape(axes, [x.shape for x in operands])
     if not _suits_threads(computation) or prod(shape) == 0:
         return None

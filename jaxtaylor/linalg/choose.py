@@ -31,7 +31,7 @@ TINY_SIZE = 3
 # Up to this size a declared structure is only a hint, since scalar loops do not pivot.
 PIVOTING_SIZE = 40
 
-# On an accelerator, cyclic reduction beats one dense inverse from this size, if the band is this many times
+# On an accelerator, cyclic reduction replaces a dense inverse from this size, if the band is this many times
 # narrower. Scalar loops launch a kernel for every entry, so they are the last resort beyond the other size.
 CYCLIC_SIZE, NARROWER, ACCELERATOR_DENSE_SIZE = 128, 4, 4000
 

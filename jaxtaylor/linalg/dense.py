@@ -82,33 +82,39 @@ class Dense:
         return as_parts(solved, len(rhs))
 
 
+def _gauss_jordan(matrices: Array) -> Array:
+    """The inverses of a stack of matrices, of shape (s, n, n)."""
+    order = matrices.shape[-1]
+    rows, is_complex = jnp.arange(order, dtype=jnp.int32), jnp.iscomplexobj(matrices)
+
+    def eliminate(k: Array, work: tuple[Array, Array]) -> tuple[Array, Array]:
+        tableau, pivot_of_row = work
+        column = lax.dynamic_index_in_dim(tableau, k, 2, False, allow_negative_indices=False)
+        size = abs(column.real) + abs(column.imag)  # as good as the modulus, and much cheaper
+        is_pivot = rows == jnp.argmax(jnp.where(pivot_of_row < 0, size, -1), 1)[:, None]
+        pivots = jnp.where(is_pivot, column, 0).sum(1, keepdims=True)
+        # XLA's complex division is slowed by its many special cases.
+        inverse = (
+            lax.complex(*reciprocal(jnp.stack([pivots.real, pivots.imag]))) if is_complex else 1 / pivots
+        )
+        scaled = (jnp.where(is_pivot, inverse, 0)[:, :, None] * tableau).sum(1, keepdims=True)
+        tableau = jnp.where(is_pivot[:, :, None], scaled, tableau - column[:, :, None] * scaled)
+        return tableau, jnp.where(is_pivot, k, pivot_of_row)
+
+    identity = jnp.broadcast_to(jnp.eye(order, dtype=matrices.dtype), matrices.shape)
+    start = jnp.concatenate([matrices, identity], 2), jnp.full(matrices.shape[:2], -1, jnp.int32)
+    tableau, pivot_of_row = lax.fori_loop(np.int32(0), np.int32(order), eliminate, start)
+    # Rows were never swapped: the row that served as pivot k holds row k of the inverse.
+    belongs = pivot_of_row[:, None, :] == rows[:, None]
+    return jnp.where(belongs[..., None], tableau[:, None, :, order:], 0).sum(2)
+
+
 @dataclass(frozen=True)
 class SmallDense(Dense):
     """Inverses by Gauss-Jordan elimination. It calls no library, so the solve stays one kernel."""
 
     def _factor(self, matrices: Array) -> Array:
-        rows, is_complex = jnp.arange(self.size, dtype=jnp.int32), jnp.iscomplexobj(matrices)
-
-        def eliminate(k: Array, work: tuple[Array, Array]) -> tuple[Array, Array]:
-            tableau, pivot_of_row = work
-            column = lax.dynamic_index_in_dim(tableau, k, 2, False, allow_negative_indices=False)
-            size = abs(column.real) + abs(column.imag)  # as good as the modulus, and much cheaper
-            is_pivot = rows == jnp.argmax(jnp.where(pivot_of_row < 0, size, -1), 1)[:, None]
-            pivots = jnp.where(is_pivot, column, 0).sum(1, keepdims=True)
-            # XLA's complex division is slowed by its many special cases.
-            inverse = (
-                lax.complex(*reciprocal(jnp.stack([pivots.real, pivots.imag]))) if is_complex else 1 / pivots
-            )
-            scaled = (jnp.where(is_pivot, inverse, 0)[:, :, None] * tableau).sum(1, keepdims=True)
-            tableau = jnp.where(is_pivot[:, :, None], scaled, tableau - column[:, :, None] * scaled)
-            return tableau, jnp.where(is_pivot, k, pivot_of_row)
-
-        identity = jnp.broadcast_to(jnp.eye(self.size, dtype=matrices.dtype), matrices.shape)
-        start = jnp.concatenate([matrices, identity], 2), jnp.full(matrices.shape[:2], -1, jnp.int32)
-        tableau, pivot_of_row = lax.fori_loop(np.int32(0), np.int32(self.size), eliminate, start)
-        # Rows were never swapped: the row that served as pivot k holds row k of the inverse.
-        belongs = pivot_of_row[:, None, :] == rows[:, None]
-        return jnp.where(belongs[..., None], tableau[:, None, :, self.size :], 0).sum(2)
+        return _gauss_jordan(matrices)
 
     def _solve(self, factors: Any, rhs: Array, transpose: bool) -> Array:
         inverses = factors.parts.swapaxes(1, 2).conj() if transpose else factors.parts
@@ -123,8 +129,12 @@ class Inverted(Dense):
         return inverse(matrices)
 
     def solve(self, factors: Any, rhs: Array, transpose: bool = False) -> Array:
-        inverses = factors.parts[-1:].real if len(rhs) == 1 else factors.parts
-        return as_parts(product(inverses.mT.conj() if transpose else inverses, as_numbers(rhs)), len(rhs))
+        """The inverses keep zeros by themselves, so the links are not needed."""
+        return super().solve(factors._replace(links=None), rhs, transpose)
+
+    def _solve(self, factors: Any, rhs: Array, transpose: bool) -> Array:
+        inverses = factors.parts.mT.conj() if transpose else factors.parts
+        return as_parts(product(inverses, as_numbers(rhs)), len(rhs))
 
 
 def product(a: Array, b: Array) -> Array:
@@ -138,7 +148,7 @@ def inverse(matrices: Array) -> Array:
     """Of a stack of matrices. It is exactly zero where no chain of entries links two unknowns."""
     size = matrices.shape[-1]
     if size <= IN_LINE_SIZE:
-        inverses = SmallDense(size)._factor(matrices.reshape(-1, size, size)).reshape(matrices.shape)
+        inverses = _gauss_jordan(matrices.reshape(-1, size, size)).reshape(matrices.shape)
     else:
         inverses = jnp.linalg.inv(matrices)
     links = ((matrices != 0).any(0) | np.eye(size, dtype=bool)).astype(np.float32)

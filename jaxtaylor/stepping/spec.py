@@ -71,7 +71,7 @@ class Spec:
     kept_steps: int  # room for the interpolant; 0 unless dense
     progress: bool
     cpu_rewrites: bool
-    native: bool = True
+    native: bool = True  # the default serves pickled solutions, whose Spec lacks it
 
     @property
     def size(self) -> int:

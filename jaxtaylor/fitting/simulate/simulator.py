@@ -267,10 +267,11 @@ class Simulator:
         def plans(values: PyTree) -> list[_Plan]:
             return [x.plan(np.arange(len(x.experiments)), x.schedules, values) for x in self.batches]
 
-        if values is None and on_accelerator() not in self._plans:
-            self._plans[on_accelerator()] = plans(self._space.values(numbers))
+        is_wide = on_accelerator()
+        if values is None and is_wide not in self._plans:
+            self._plans[is_wide] = plans(self._space.values(numbers))
         z, parts = numbers[self._space.local].astype(self._space.dtype), list[PyTree]()
-        for i, plan in enumerate(self._plans[on_accelerator()] if values is None else plans(values)):
+        for i, plan in enumerate(self._plans[is_wide] if values is None else plans(values)):
             batch = self.batches[i]
             courses, verdicts = (
                 batch.solve(plan, z, differentiate, threads)
