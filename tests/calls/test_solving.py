@@ -154,7 +154,10 @@ def test_a_jump_that_was_not_declared_is_solved_to_tolerance(switch, rate):
     assert attempts(sol) < 400
 
 
-@pytest.mark.parametrize("seed", range(12))
+FALSE_GROWTH = pytest.mark.xfail(reason="a decaying component is followed as if it grew", strict=True)
+
+
+@pytest.mark.parametrize("seed", [*range(20), pytest.param(5000, marks=FALSE_GROWTH)])
 def test_stiff_linear_systems_match_the_matrix_exponential(seed):
     random = np.random.default_rng(seed)
     basis = np.linalg.qr(random.normal(size=(5, 5)))[0] + 0.2 * random.normal(size=(5, 5))

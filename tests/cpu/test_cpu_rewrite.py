@@ -175,9 +175,11 @@ def test_a_long_sum_inside_a_linear_solve_of_the_users():
 def test_the_switch_turns_every_rewrite_off(monkeypatch):
     text = lambda: jax.jit(lambda y: jt.solve(lambda t, y, _: y * y - y, y, [0, 1]).ys).lower(0.5).as_text()
     monkeypatch.setenv("JAXTAYLOR_CPU_REWRITES", "1")
-    assert "xla_cpu_small_call" in text()
+    kernel, rounding = "xla_cpu_small_call", "4.940660e-324"
+    assert kernel in text() and rounding in text()
     monkeypatch.setenv("JAXTAYLOR_CPU_REWRITES", "0")
-    assert "xla_cpu_small_call" not in text()
+    # Rounding a rate is a matter of accuracy, and stays.
+    assert kernel not in text() and rounding in text()
     monkeypatch.setenv("JAXTAYLOR_CPU_REWRITES", "never")
     with pytest.raises(ValueError, match="JAXTAYLOR_CPU_REWRITES"):
         text()
