@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxtaylor.base.precision import callers_float, default_float
+from jaxtaylor.base.precision import as_typed, callers_float, default_float
 from jaxtaylor.base.x64_call import x64_call
 
 # So many models keep their programs, which take some 7 MB each.
@@ -23,7 +23,7 @@ def jit_by_model(function: Callable[..., Any], kept: int = KEPT_MODELS) -> Calla
         return jax.jit(own)
 
     def call(model: Hashable, *arguments: Any) -> Any:
-        return jitted(model, callers_float() != default_float())(*arguments)
+        return jitted(model, callers_float() != default_float())(*as_typed(arguments))
 
     call.jitted = jitted  # type: ignore[attr-defined]
     return update_wrapper(call, function)

@@ -57,6 +57,19 @@ def own_settings() -> Iterator[None]:
         yield
 
 
+def as_typed(tree: Any) -> Any:
+    """Outside `jit`, a tracer of 32 bits may hold a NumPy array of 64, which float64 being on would expose."""
+
+    def narrowed(x: Any) -> Any:
+        is_narrow = isinstance(x, jax.core.Tracer) and jax.dtypes.canonicalize_dtype(x.dtype, True) == x.dtype
+        return jnp.copy(x) if is_narrow else x
+
+    if callers_float() == default_float():
+        return tree
+    with jax.enable_x64(False):
+        return jax.tree.map(narrowed, tree)
+
+
 def with_precision(dtype: Any, real: np.dtype) -> Any:
     """A real or complex type with the precision of `real`. Half floats and other types stay as they are."""
     if dtype in (np.complex64, np.complex128):

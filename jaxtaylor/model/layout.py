@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtaylor.base.arrays import is_concrete
-from jaxtaylor.base.precision import callers_float, default_float, with_precision
+from jaxtaylor.base.precision import as_typed, callers_float, default_float, with_precision
 
 ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 
@@ -33,7 +33,7 @@ def as_array(value: Any, name: str) -> Any:
         return value
     try:
         if isinstance(value, list | tuple) and not all(map(is_concrete, jax.tree.leaves(value))):
-            return jnp.asarray(value)
+            return jnp.asarray(as_typed(value))
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers: {error}") from None

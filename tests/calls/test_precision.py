@@ -108,6 +108,12 @@ def test_f_that_was_written_for_float32_is_widened(name):
     assert sol.y_end[1] == pytest.approx(np.exp(-1), rel=1e-3)
 
 
+def test_numpy_arrays_are_mapped_and_differentiated_outside_jit():
+    end, xs = lambda x: jt.solve(decay, x, [0, x], x).y_end, np.array([1.0, 2.0])
+    np.testing.assert_allclose(jax.vmap(end)(xs), xs * np.exp(-xs * xs), rtol=1e-5)
+    np.testing.assert_allclose(jax.jvp(end, (np.array(1.0),), (np.array(1.0),))[1], -np.exp(-1), rtol=1e-5)
+
+
 def test_a_callback_in_float32_still_runs():
     rate = lambda y: jax.pure_callback(
         np.sqrt, jax.ShapeDtypeStruct((), y.dtype), y, vmap_method="expand_dims"
