@@ -6,7 +6,7 @@ every branch. An accelerator has the width to pay for that, where they do not su
 alone, unless they suit `groups.py`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -48,22 +48,31 @@ def evaluate_batched(
     platform = Platform(processor, on_cpu and computation.problem.spec.cpu_rewrites)
     is_product = isinstance(computation, Derivative) and computation.is_product
 
-    def evaluate(*operands: Array) -> list[Array]:
-        return _over_axes(computation, axes, operands, platform, in_lockstep=is_product or not on_cpu)
-
     if is_product or not platform.rewrites:
-        return evaluate(*operands)
+        return _over_axes(
+            computation.evaluate, computation, axes, operands, platform, is_product or not on_cpu
+        )
     shape = batch_shape(axes, [x.shape for x in operands])
     if may_fuse and isinstance(computation, Solve) and suits_groups(computation, shape):
         return as_one_kernel(Groups(computation, shape, axes, platform).evaluate, *operands)
-    return as_one_kernel(evaluate, *operands, possible=may_fuse)
+
+    # A kernel for each member, since XLA would break up one that writes the long arrays of the whole batch.
+    def fused(operands: Sequence[Array], *more: Any) -> list[Array]:
+        return as_one_kernel(lambda *xs: computation.evaluate(xs, *more), *operands, possible=may_fuse)
+
+    return _over_axes(fused, computation, axes, operands, platform, in_lockstep=False)
 
 
 def _over_axes(
-    computation: Computation, axes: Axes, operands: Sequence[Array], platform: Platform, in_lockstep: bool
+    evaluate: Callable[..., list[Array]],
+    computation: Computation,
+    axes: Axes,
+    operands: Sequence[Array],
+    platform: Platform,
+    in_lockstep: bool,
 ) -> list[Array]:
     if not axes:
-        return computation.evaluate(operands, platform)
+        return evaluate(operands, platform)
     mapped = {i: x for i, x in enumerate(operands) if axes[0][i]}
 
     def with_member(member: dict[int, Array]) -> list[Array]:
@@ -78,7 +87,7 @@ def _over_axes(
             stack = {i: mapped[i] if i in mapped else lax.broadcast(operands[i], (size,)) for i in own}
             if size > 0:
                 return in_chunks(
-                    lambda _, part: computation.evaluate(with_member(part), platform, slots[0]),
+                    lambda _, part: evaluate(with_member(part), platform, slots[0]),
                     stack,
                     MAX_STACKED,
                 )
@@ -87,6 +96,6 @@ def _over_axes(
     inner = platform.with_axis(name) if in_lockstep else platform
 
     def one(member: dict[int, Array]) -> list[Array]:
-        return _over_axes(computation, axes[1:], with_member(member), inner, in_lockstep)
+        return _over_axes(evaluate, computation, axes[1:], with_member(member), inner, in_lockstep)
 
     return jax.vmap(one, axis_name=name)(mapped) if in_lockstep else lax.map(one, mapped)

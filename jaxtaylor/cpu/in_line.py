@@ -20,6 +20,7 @@ from jax.interpreters import mlir
 
 from jaxtaylor.base.arrays import FUSED_PARTS, at, count_up, joined, put
 from jaxtaylor.base.jaxprs import map_equations
+from jaxtaylor.cpu import dense_product
 
 # Well below the size from which XLA uses the library.
 SMALL_REDUCTION = 1024
@@ -129,6 +130,11 @@ def _inlined(eqn: Any, everywhere: bool) -> Any:
         clips = eqn.params["mode"] == lax.GatherScatterMode.CLIP
         params = {"axis": axes.inserted_window_dims[0], "row_axis": row_axis, "clips": clips}
         return eqn.replace(primitive=_add_rows_p, params=params)
+    if everywhere and dense_product.fits(eqn):
+        axes = tuple(map(tuple, eqn.params["dimension_numbers"][0]))
+        return eqn.replace(primitive=dense_product.dense_product_p, params={"axes": axes})
+    if name == "dot_general" and eqn.outvars[0].aval.dtype == np.float64:
+        return eqn.replace(params=eqn.params | {"precision": (dense_product.PRECISION,) * 2})
     if name in _PAIRWISE and everywhere:
         axes = tuple(eqn.params["axes"])
         if 1 < prod(eqn.invars[0].aval.shape[i] for i in axes) <= FEW_TERMS:

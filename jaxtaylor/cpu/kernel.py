@@ -18,6 +18,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxtaylor.base.jaxprs import all_equations, evaluate
+from jaxtaylor.cpu import dense_product
 from jaxtaylor.cpu.in_line import SMALL_REDUCTION, adds_rows, in_line
 
 _ALLOWED = """
@@ -25,10 +26,10 @@ _ALLOWED = """
     checkpoint clamp closed_call complex concatenate cond conj convert_element_type copy cos cosh
     custom_jvp_call custom_linear_solve custom_vjp_call div dynamic_slice dynamic_update_slice empty empty2
     eq erf erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jaxtaylor_sparse_product
-    jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not optimization_barrier or pad pow
-    real reduce_and reduce_or reduce_prod rem remat2 reshape rev round rsqrt scan select_n shift_left
-    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile
-    transpose unstack while xor
+    jit le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne neg not one_minus_square
+    optimization_barrier or pad polynomial pow real reduce_and reduce_or reduce_prod rem remat2 reshape rev
+    round rsqrt scan select_n shift_left shift_right_logical sign sin sinh slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh tile transpose unstack while xor
 """.split()  # noqa: SIM905
 
 
@@ -57,7 +58,7 @@ def _fits(eqn: Any) -> bool:
     if name == "call_hi_primitive":  # JAX 0.12 expands jnp.searchsorted only when it lowers it
         call = eqn.params["_prim"]
         return type(call).__name__ == "SearchSorted" and getattr(call, "method", None) == "scan"
-    return name in _ALLOWED or adds_rows(eqn)
+    return name in _ALLOWED or adds_rows(eqn) or dense_product.fits(eqn)
 
 
 def as_one_kernel(function: Callable[..., list[Any]], *operands: Any, possible: bool = True) -> list[Any]:

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxtaylor.base.arrays import is_concrete, joined, rounded
+from jaxtaylor.base.arrays import is_concrete, joined, kept_apart, rounded
 from jaxtaylor.base.jaxprs import all_equations, bind, evaluate, needed
 from jaxtaylor.cpu.sparse_product import sparse_product
 
 # Up to this many multiplications, a product is cheaper in line than through a library call.
-SMALL_PRODUCT = 4096
+SMALL_PRODUCT = 64
 
 # A constant matrix is applied entry by entry if at most this share of it is filled.
 SPARSE_SHARE = 0.3
@@ -137,7 +137,7 @@ def _product(eqn: Any, lhs: Any, rhs: Any) -> Array | None:
         return jnp.moveaxis(product, 0, -1)
     if prod(eqn.outvars[0].aval.shape) * lhs.shape[left] > SMALL_PRODUCT:
         return None
-    lhs, rhs = jnp.moveaxis(lhs, left, 0), jnp.moveaxis(rhs, right, 0)
+    lhs, rhs = kept_apart((jnp.moveaxis(lhs, left, 0), jnp.moveaxis(rhs, right, 0)))
     return (
         lax.expand_dims(lhs, range(lhs.ndim, lhs.ndim + rhs.ndim - 1))
         * lax.expand_dims(rhs, range(1, lhs.ndim))

@@ -56,6 +56,25 @@ def test_reductions_in_one_kernel_match_numpy_and_keep_nan(shape):
     np.testing.assert_allclose(jax.jit(partial(as_one_kernel, reduced))(x), reduced(x), atol=1e-14)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_dense_products_fit_one_kernel(dtype):
+    sizes = {"i": 5, "j": 30, "k": 3, "l": 1, "m": 200}
+    forms = "ij,j ji,j j,j j,ji ij,jk jk,ij ik,kj kj,ki kji,j ijk,kj kim,kij il,lj i,j mj,jk,k j,jm"
+    cases = [
+        (form, [RANDOM.normal(size=[sizes[axis] for axis in x]).astype(dtype) for x in form.split(",")])
+        for form in forms.split()
+    ]
+
+    def products(*factors):
+        supply = iter(factors)
+        return [jnp.einsum(form, *(next(supply) for _ in own)) for form, own in cases]
+
+    run, factors = jax.jit(partial(as_one_kernel, products)), [x for _, own in cases for x in own]
+    assert "xla_cpu_small_call" in run.lower(*factors).as_text()
+    for found, (form, own) in zip(run(*factors), cases, strict=True):
+        np.testing.assert_allclose(found, np.einsum(form, *own), atol=300 * np.finfo(dtype).eps)
+
+
 def test_a_model_that_assigns_its_slopes_is_still_one_kernel(monkeypatch):
     monkeypatch.setenv("JAXTAYLOR_CPU_REWRITES", "1")
     f = lambda t, y, _: jnp.zeros(2).at[0].set(y[1]).at[1].add(-y[0])
@@ -97,6 +116,7 @@ def test_elementary_functions_compile_into_one_kernel(dtype):
         "acos asin asinh atan atanh cbrt cos cosh erf erfc exp exp2 expm1 lgamma log log1p sin sinh tan tanh"
     )
     functions = [getattr(jax.lax, name) for name in names.split()] + [lambda x: jax.lax.acosh(1 + x)]
+    functions += [jnp.log2, jnp.sinc, jax.grad(lambda x: jnp.tanh(x).sum())]
     x = np.linspace(0.1, 0.9, 9, dtype=dtype)
     run = jax.jit(lambda x: as_one_kernel(lambda x: [function(x) for function in functions], x))
     assert "xla_cpu_small_call" in run.lower(x).as_text()
