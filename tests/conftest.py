@@ -5,6 +5,8 @@ import pytest
 from hypothesis import settings
 from support.paths import PATHS, take_on_cpu
 
+from jaxtaylor.stepping import context
+
 jax.config.update("jax_enable_x64", True)
 
 # Seeded, and without a deadline: the first example of a test pays for compilation.
@@ -14,9 +16,14 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--path", choices=PATHS, default="cpu", help="run one of the GPU's programs on the CPU")
+    parser.addoption(
+        "--explicit", action="store_true", help="let even the smallest systems take explicit steps"
+    )
 
 
 def pytest_configure(config):
+    if config.getoption("explicit"):
+        context.EXPLICIT_SIZE = 1
     if (chosen := config.getoption("path")) != "cpu":
         os.environ["JAXTAYLOR_NATIVE"] = str(int(chosen == "threads"))
         take_on_cpu(chosen)

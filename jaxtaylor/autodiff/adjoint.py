@@ -5,6 +5,7 @@ steps are not on the tape, and Newton's iterations are not repeated.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtaylor.autodiff.tape import Record, Store, Tape, load_segment, open_store
-from jaxtaylor.base.arrays import at, combine, put
+from jaxtaylor.base.arrays import at, put
 from jaxtaylor.base.packing import Packed
 from jaxtaylor.jumps.jump import jump
 from jaxtaylor.loop.advance import point_after
 from jaxtaylor.loop.record import Values, event_time, final_outputs, final_values, output_fraction
 from jaxtaylor.loop.run import first_point
-from jaxtaylor.methods.weights import shift_matrix
+from jaxtaylor.methods.step import shifted
 from jaxtaylor.status import Status
 from jaxtaylor.stepping.context import Context
 from jaxtaylor.stepping.corrector import Corrector
@@ -142,16 +143,27 @@ def _seed(context: Context, moved: Leaves, final: State, point: Point, cotangent
 
 
 def _move_back(context: Context, moved: Leaves, record: Record, sweep: Sweep, cotangents: Values) -> Sweep:
-    def beginning(moved: Leaves, point: Point) -> _Beginning:
+    def beginning(moved: Leaves, point: Point, is_explicit: bool) -> tuple[_Beginning, Array | None]:
+        """With the series at the end of the step, unless that solves an equation."""
         step = Step.leaving(context.with_leaves(moved), record.move, point)
-        return _Beginning(step.old_coefficients(point.c), step.t_sensitivity, step.end_sensitivity)
+        if is_explicit:
+            old, c = step.explicit(point.c[0])[:2]
+        else:
+            old = step.old_coefficients(point.c)
+            c = None if context.spec.method.implicit else shifted(old)
+        return _Beginning(old, step.t_sensitivity, step.end_sensitivity), c
 
-    def step_back() -> Sweep:
-        start, pull_start = jax.vjp(beginning, moved, record.point)
+    def step_back(is_explicit: bool = False) -> Sweep:
+        (start, c), pull_start = jax.vjp(partial(beginning, is_explicit=is_explicit), moved, record.point)
         outputs, output_sensitivities = _outputs_back(context, record, start, sweep, cotangents.ys)
-        direct, of_start = _step_back(context, moved, record, start, sweep.point, outputs)
-        inputs, point = pull_start(of_start)
+        direct, *of_step = _step_back(context, moved, record, start, sweep.point, outputs, c is None)
+        inputs, point = pull_start(tuple(of_step))
         return Sweep(_add(sweep.inputs, direct, inputs), point, output_sensitivities)
+
+    def either_step_back() -> Sweep:
+        if not context.has_explicit_steps:
+            return step_back()
+        return context.platform.either(record.move.explicit, partial(step_back, True), step_back, sweep)
 
     def jump_back() -> Sweep:
         def jumped(moved: Leaves, point: Point) -> tuple[Point, Array]:
@@ -167,7 +179,8 @@ def _move_back(context: Context, moved: Leaves, record: Record, sweep: Sweep, co
         inputs, point = pull((sweep.point, of_time))
         return Sweep(_add(sweep.inputs, inputs), point, sweep.output_sensitivities)
 
-    return lax.cond(record.move.kind == STEP, step_back, jump_back) if context.has_jumps else step_back()
+    is_step = record.move.kind == STEP
+    return lax.cond(is_step, either_step_back, jump_back) if context.has_jumps else either_step_back()
 
 
 class _Beginning(NamedTuple):
@@ -217,8 +230,14 @@ def _outputs_back(
 
 
 def _step_back(
-    context: Context, moved: Leaves, record: Record, start: _Beginning, of_point: Point, outputs: _FromOutputs
-) -> tuple[Leaves, _Beginning]:
+    context: Context,
+    moved: Leaves,
+    record: Record,
+    start: _Beginning,
+    of_point: Point,
+    outputs: _FromOutputs,
+    is_implicit: bool,
+) -> tuple[Leaves, _Beginning, Array | None]:
     def step_at(moved: Leaves, start: _Beginning) -> Step:
         return Step(context.with_leaves(moved), record.move, *start[1:])
 
@@ -228,15 +247,15 @@ def _step_back(
         return point_after(step, start.old, c), _FromOutputs(ends, step.t_sensitivity, step.h_sensitivity)
 
     inputs, of_start, of_c = jax.vjp(consequences, moved, start, record.c)[1]((of_point, outputs))
-    if not context.spec.method.implicit:
-        shifted_back = combine(shift_matrix(len(of_c) - 1, 1).T, of_c)
-        return inputs, of_start._replace(old=of_start.old + shifted_back)
+    if not is_implicit:
+        return inputs, of_start, of_c
 
     _, pull = jax.vjp(
         lambda moved, start, c: step_at(moved, start).residual(start.old, c), moved, start, record.c
     )
     multipliers = _solve_transposed(step_at(moved, start), record.c, lambda x: pull(x)[-1], of_c)
-    return _add((inputs, of_start), pull(multipliers)[:2])
+    inputs, of_start = _add((inputs, of_start), pull(multipliers)[:2])
+    return inputs, of_start, None
 
 
 class _Iterate(NamedTuple):

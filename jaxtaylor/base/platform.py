@@ -77,6 +77,18 @@ class Platform:
         start = working(carry), jnp.float32(1), jnp.float32(0), carry
         return lax.while_loop(lambda state: state[2] < state[0] * state[1], one_more, start)[-1]
 
+    def either(self, which: Array, first: Callable[[], Tree], second: Callable[[], Tree], like: Tree) -> Tree:
+        """`lax.cond`, for results of the shape of `like`. In lockstep it skips what no member wants."""
+        total = self.total
+        if total is None or self.processor is Processor.CPU:
+            return lax.cond(which, first, second)
+
+        def where(wanted: Array, branch: Callable[[], Tree], other: Tree) -> Tree:
+            is_wanted = total(wanted.astype(jnp.int32)) > 0
+            return lax.cond(is_wanted, lambda: choose(wanted, branch(), other), lambda: other)
+
+        return where(~which, second, where(which, first, like))
+
     def if_active(self, active: Array, new: Tree, old: Tree) -> Tree:
         """`new` for the active members. A solve that runs alone is always active."""
         return new if self.total is None else choose(active, new, old)

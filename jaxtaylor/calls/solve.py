@@ -142,6 +142,7 @@ def solve(
             progress=bool(progress),
             cpu_rewrites=environment.is_on(environment.CPU_REWRITES),
             native=environment.is_on(environment.NATIVE),
+            is_default=method is None,
         )
         _check_method_suits(spec, is_concrete(mass))
         max_steps = MAX_STEPS + (spec.steps or 0) if max_steps is None else max_steps

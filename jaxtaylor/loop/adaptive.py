@@ -1,13 +1,18 @@
 """Attempting a step under error control, and estimating its error."""
 
+from collections.abc import Callable
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtaylor.base.arrays import kept_apart
-from jaxtaylor.loop import noise
+from jaxtaylor.loop import growth, noise, scales
 from jaxtaylor.loop.attempt import Attempt, explicit_attempt
 from jaxtaylor.methods.newton.guess import extrapolated
 from jaxtaylor.methods.newton.to_tolerance import iterate_to_tolerance
+from jaxtaylor.methods.runge_kutta import DEFECT_SHARE, STAGES
 from jaxtaylor.methods.step import mismatch
 from jaxtaylor.methods.weights import pade_weights
 from jaxtaylor.stepping.corrector import Corrector
@@ -22,7 +27,46 @@ OFF_ZERO = 1e-3
 
 
 def attempt(step: Step, state: State) -> Attempt:
-    tried, residual = _implicit(step, state) if step.scheme.method.implicit else _explicit(step, state)
+    if not step.scheme.method.implicit:
+        return growth.probed(step, state, _weighed(step, state, *_explicit(step, state)), None)
+    if not step.context.has_explicit_steps:
+        return _implicit(step, state)
+    blank = _blank(state)
+
+    def typed(kind: Callable[[Step, State], Attempt]) -> Attempt:
+        tried = kind(step, state)._replace(move=None)
+        return jax.tree.map(lambda x, like: jnp.full_like(like, x), tried, blank)
+
+    kinds = partial(typed, _runge_kutta), partial(typed, _implicit)
+    return step.context.platform.either(step.move.explicit, *kinds, blank)._replace(move=step.move)
+
+
+def _blank(state: State) -> Attempt:
+    """The shapes that both kinds of attempt are given."""
+    c, no, none = state.point.c, jnp.bool_(False), jnp.int32(0)
+    states, columns, zero = (jnp.zeros(shape, c.dtype) for shape in (c.shape[1], c.shape[2], ()))
+    tried = Attempt(
+        None, c, c, columns > 0, no, none, none, none, columns, states, states, state.monitors.noise
+    )
+    return tried._replace(has_jacobian=no, gain=states, mode=zero, stiffness=zero, is_in_doubt=no)
+
+
+def _runge_kutta(step: Step, state: State) -> Attempt:
+    old, c, defect, (states, slopes) = step.explicit(state.point.c[0])
+    finite = jnp.isfinite(defect).all(0)
+    tried = Attempt(step.move, old, c, finite, finite[0], STAGES, noise=state.monitors.noise, mode=-1)
+    tried = _weighed(step, state, tried, DEFECT_SHARE * defect)
+    # In each column, since a state may be at rest while its derivatives are stiff.
+    changes = jnp.stack([slopes, abs(states) + step.context.epsilon * abs(c[0])])
+    sizes = jnp.square(changes / tried.tolerance[:, None]).sum(1)
+    squares = sizes[0] / sizes[1]
+    return tried._replace(
+        stiffness=jnp.sqrt(jnp.where(squares > 0, squares, 0).max()),
+        is_in_doubt=growth.is_in_doubt(step, state, tried) | scales.is_in_doubt(step, state, tried),
+    )
+
+
+def _weighed(step: Step, state: State, tried: Attempt, residual: Array) -> Attempt:
     allowed = allowed_error(step, state, tried.noise, tried.old[0], tried.c[0])
     allowed, residual = kept_apart((allowed, residual))
     ratios = abs(residual) / (allowed.tolerance + allowed.rounding)
@@ -46,7 +90,7 @@ def _explicit(step: Step, state: State) -> tuple[Attempt, Array]:
     return tried._replace(noise=state.monitors.noise), (slope - tried.c[1]) / len(tried.c)
 
 
-def _implicit(step: Step, state: State) -> tuple[Attempt, Array]:
+def _implicit(step: Step, state: State) -> Attempt:
     context, move, corrector = step.context, step.move, Corrector(step)
     old = step.old_coefficients(state.point.c)
     guess = extrapolated(old)
@@ -69,6 +113,7 @@ def _implicit(step: Step, state: State) -> tuple[Attempt, Array]:
     enough = state.monitors.control.newton_share * allowed.tolerance + allowed.rounding
     weights, demands = (step.weights.new, 1 / enough), context.demands
     found = iterate_to_tolerance(correct, guess, weights, demands.lost(old[0]), demands.confirms_root)
+    gain = corrector.gain(factors)
     tried = Attempt(
         move,
         old,
@@ -80,10 +125,11 @@ def _implicit(step: Step, state: State) -> tuple[Attempt, Array]:
         factorizations=1 + found.iterations * context.spec.uses_schur,
         noise=level,
         has_jacobian=has_jacobian,
-        gain=corrector.gain(factors),
-        resolvent=corrector.resolvent(factors),
+        gain=jnp.maximum(gain, 0),
+        stiffness=abs(gain).max(),
     )
     # The residual of the (q, q) formula, not filtered through the stiff solve: it then bounds the
     # error between the steps too. A step with no past has only its last term to go by.
     q = step.scheme.degree
-    return tried, jnp.where(move.restart, found.c[q], mismatch(pade_weights(q, q), old, found.c))
+    residual = jnp.where(move.restart, found.c[q], mismatch(pade_weights(q, q), old, found.c))
+    return growth.probed(step, state, _weighed(step, state, tried, residual), corrector.resolvent(factors))

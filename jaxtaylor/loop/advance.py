@@ -23,6 +23,7 @@ from jaxtaylor.loop import (
     noise,
     scales,
     stall,
+    stiffness,
 )
 from jaxtaylor.loop.attempt import CAREFUL_STEPS, Attempt
 from jaxtaylor.loop.plan import Plan
@@ -44,6 +45,7 @@ def monitors(context: Context) -> list[Monitor]:
     listed = [
         (not is_adaptive, fixed.judge),  # Newton's iteration failed
         (is_adaptive, control.judge),  # the same, or the error is too large
+        (context.has_explicit_steps, stiffness.judge),  # it would take the Jacobian to judge it
         (corners.are_free(context), corners.judge),  # something hides among many corners
         (is_adaptive, growth.judge),  # an unstable mode outruns the step
         (indicators.count(context), indicators.judge),  # an event, a switch, a pulse or a pole lies within

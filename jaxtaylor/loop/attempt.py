@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from jaxtaylor.methods.step import shifted
-from jaxtaylor.stepping.corrector import Resolvent
 from jaxtaylor.stepping.state import Move, State
 from jaxtaylor.stepping.step import Step
 
@@ -31,7 +30,9 @@ class Attempt(NamedTuple):
     noise: Any = None
     has_jacobian: Any = np.True_  # it was finite
     gain: Any = 0.0  # (n,) h times the rate at which each component amplifies itself
-    resolvent: Resolvent | None = None
+    mode: Any = None  # |hλ| of a growing mode that error control does not see; 0 if none, -1 if not sought
+    stiffness: Any = 0.0  # |hλ| of the fastest mode, roughly
+    is_in_doubt: Any = np.False_  # something may grow unseen, which only an implicit step can tell
 
 
 def explicit_attempt(step: Step, state: State) -> Attempt:

@@ -7,6 +7,7 @@ from jaxtaylor.base.arrays import choose, kept_apart
 from jaxtaylor.loop.attempt import Attempt
 from jaxtaylor.loop.verdict import Verdict
 from jaxtaylor.methods.newton.to_tolerance import MAX_ITERATIONS
+from jaxtaylor.methods.runge_kutta import ERROR_ORDER
 from jaxtaylor.methods.scheme import CENTRED
 from jaxtaylor.stepping.clock import nudge
 from jaxtaylor.stepping.context import Context
@@ -25,6 +26,7 @@ NEWTON_CUT = 0.5  # after Newton's iteration fails
 # The first step has no history, and its guess may be off by orders of magnitude.
 FIRST_MIN_FACTOR, FIRST_NEWTON_CUT = 0.01, 0.05
 FIRST_SAFETY, FIRST_SHARE_OF_SPAN = 0.3, 0.01
+EXPLICIT_SHARE_OF_SPAN = 0.2  # an explicit step needs no history, and has its full order at once
 # Rejected twice, it lies across a fast transient, whose size does not fall with the step.
 FIRST_REPEAT_CUT = 0.1
 
@@ -56,8 +58,12 @@ def first_control(context: Context) -> Control:
         size = abs(inputs.y0) + settings.atol / settings.rtol
         # A component that starts at zero makes the first rate too high, and a large one the second too low.
         rate = jnp.sqrt(jnp.where(size > 0, speed / size, 0).max()) * jnp.sqrt(speed.max() / size.max())
-        guess = FIRST_SAFETY * settings.rtol ** (1 / context.spec.scheme.degree) / rate
-        h = jnp.where(guess > 0, jnp.minimum(guess, FIRST_SHARE_OF_SPAN * span), FIRST_SHARE_OF_SPAN * span)
+        if context.has_explicit_steps:
+            guess, longest = settings.rtol ** (1 / ERROR_ORDER) / rate, EXPLICIT_SHARE_OF_SPAN * span
+        else:
+            guess = FIRST_SAFETY * settings.rtol ** (1 / context.spec.scheme.degree) / rate
+            longest = FIRST_SHARE_OF_SPAN * span
+        h = jnp.where(guess > 0, jnp.minimum(guess, longest), longest)
     return Control(h, h, jnp.asarray(jnp.inf, dtype), jnp.int32(0), jnp.asarray(NEWTON_SHARE, dtype))
 
 
@@ -68,9 +74,10 @@ def judge(step: Step, state: State, tried: Attempt, _: Verdict) -> tuple[Verdict
     solved = ((tried.solved & ~jnp.isnan(tried.error)) | lost).all()
     solved, error = kept_apart((solved, jnp.where(lost, 0, tried.error).max()))
     passes, has_failed = solved & (error <= 1), control.rejections > 0
-    is_first = move.restart & spec.method.implicit
+    is_first = move.one_sided & spec.method.implicit
     log_error = jnp.log(jnp.maximum(error, TINY_ERROR**2))
-    exponent = jnp.where(is_first, 1 / spec.scheme.degree, 1 / (spec.method.order + 1)).astype(error.dtype)
+    exponent = jnp.where(move.explicit, 1 / ERROR_ORDER, 1 / (spec.method.order + 1))
+    exponent = jnp.where(is_first, 1 / spec.scheme.degree, exponent).astype(error.dtype)
 
     effort = 1 + ITERATION_PENALTY * jnp.maximum(tried.iterations - 2, 0).astype(error.dtype)
     plain = SAFETY / effort * jnp.exp(-exponent * log_error)
@@ -82,10 +89,13 @@ def judge(step: Step, state: State, tried: Attempt, _: Verdict) -> tuple[Verdict
     ceiling = jnp.where((error < TINY_ERROR) | is_first, FAST_GROWTH, MAX_GROWTH)
     ceiling = jnp.where((has_failed & ~is_first) | (tried.iterations >= SLOW_NEWTON), 1, ceiling)
     ceiling = jnp.where(has_failed & is_first & ~passes, FIRST_REPEAT_CUT, ceiling)
-    factor = jnp.clip(factor, jnp.where(is_first, FIRST_MIN_FACTOR, MIN_FACTOR), ceiling)
+    factor = jnp.clip(
+        factor, jnp.where(move.restart & spec.method.implicit, FIRST_MIN_FACTOR, MIN_FACTOR), ceiling
+    )
     factor = jnp.where(solved, factor, jnp.where(move.restart, FIRST_NEWTON_CUT, NEWTON_CUT))
     # A NaN may lie beyond the step, so it is tried again with f sampled inside it.
-    factor = jnp.where(~tried.finite & (move.stencil == CENTRED) & (spec.scheme.reach > 0), 1, factor)
+    reaches_out = (move.stencil == CENTRED) & (spec.scheme.reach > 0) & ~move.explicit
+    factor = jnp.where(~tried.finite & reaches_out, 1, factor)
 
     # A first step that a stop cut short does not show that a longer one would have failed.
     known = jnp.where(abs(move.h) < control.h, control.first_h, 0)

@@ -15,7 +15,7 @@ from jaxtaylor.base.arrays import kept_apart
 from jaxtaylor.base.floats import MANY_ULPS
 from jaxtaylor.loop.attempt import Attempt
 from jaxtaylor.loop.verdict import Verdict
-from jaxtaylor.stepping.corrector import Corrector
+from jaxtaylor.stepping.corrector import Corrector, Resolvent
 from jaxtaylor.stepping.state import State
 from jaxtaylor.stepping.step import Step
 
@@ -42,39 +42,64 @@ def is_accelerating(tried: Attempt, rate: Array | float) -> Array:
     return jnp.sign(slope) * bend > rate * abs(slope)
 
 
-def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Verdict, State]:
-    context, h, (p, q) = step.context, abs(step.h), step.scheme.method.degrees
+def _most(step: Step) -> tuple[Array, Array]:
+    """The largest |hλ| for this step, and for those after it."""
+    p, q = step.scheme.method.degrees
     usual = longest(step, p, q)
-    most = jnp.where(step.move.restart & step.scheme.two_sided, longest(step, 0, q), usual)
+    if step.context.has_explicit_steps:  # their error is about that of the formula of the same order
+        usual = jnp.where(step.move.explicit, longest(step, p, q - 1), usual)
+    return jnp.where(step.move.one_sided & step.scheme.two_sided, longest(step, 0, q), usual), usual
+
+
+def _resolution(step: Step, tried: Attempt) -> tuple[Array, Array, Array]:
+    """Whose change error control is blind to, whose is also poorly resolved, and whether all seem at rest."""
+    context = step.context
     change, rtol = abs(tried.c[1:, :, 0]).max(0), context.inputs.settings.rtol
     moves = change > MANY_ULPS * context.epsilon * abs(tried.c[0, :, 0])
     is_blind = moves & (POORLY_RESOLVED * rtol * change < tried.tolerance)
     is_poor = is_blind & (tried.estimate > POORLY_RESOLVED * rtol * change)
-    rises = is_accelerating(tried, most / 4)
-    # An oscillation shows no sign of growth in one step. It is looked for once the whole state seems at rest.
-    is_suspect = is_poor & (rises | (tried.gain > most / 4) | (change < MANY_ULPS * tried.tolerance).all())
-    goes_on = state.monitors.growth > 0
+    return is_blind, is_poor, (change < MANY_ULPS * tried.tolerance).all()
 
-    def probe() -> tuple[Array, Array, Array]:
+
+def is_in_doubt(step: Step, state: State, tried: Attempt) -> Array:
+    """Whether an explicit step may have met such a mode. It damps none, so the slope has risen throughout."""
+    (_, is_poor, is_at_rest), most = _resolution(step, tried), _most(step)[0]
+    before, after = tried.old[1, :, 0], tried.c[1, :, 0]
+    has_risen = (jnp.sign(before) * after > jnp.exp(most) * abs(before)) & is_accelerating(tried, most)
+    return kept_apart(is_poor & (has_risen | is_at_rest)).any() | (state.monitors.growth > 0)
+
+
+def probed(step: Step, state: State, tried: Attempt, resolvent: Resolvent | None) -> Attempt:
+    """The attempt with its `mode`."""
+    (is_blind, is_poor, is_at_rest), rate = _resolution(step, tried), _most(step)[0] / 4
+    rises, goes_on = is_accelerating(tried, rate), state.monitors.growth > 0
+    # An oscillation shows no sign of growth in one step. It is looked for once the whole state seems at rest.
+    is_suspect = is_poor & (rises | (tried.gain > rate) | is_at_rest)
+
+    def probe() -> Array:
         chosen = jnp.where(goes_on, is_blind, is_poor)
         seeds = jnp.stack([chosen & rises, chosen], 1) * tried.c[min(2, len(tried.c) - 1) :, :, :1].sum(0)
-        z = _fastest_mode(step, tried, seeds)
-        is_too_long = z > OVERSHOOT * most
-        return is_too_long, jnp.where(is_too_long, most, usual) / z, z / h
+        return _fastest_mode(step, tried, resolvent, seeds)
 
-    as_before = np.False_, jnp.full_like(h, jnp.inf), state.monitors.growth
-    is_due = ~so_far.rejects & (kept_apart(is_suspect).any() | goes_on)
-    rejects, next_, rate = lax.cond(is_due, probe, lambda: as_before)
-    return Verdict(rejects, next=next_), state.noting(growth=rate)
+    is_due = tried.solved[0] & (tried.error[0] <= 1) & (kept_apart(is_suspect).any() | goes_on)
+    return tried._replace(mode=lax.cond(is_due, probe, lambda: -jnp.ones((), tried.c.dtype)))
 
 
-def _fastest_mode(step: Step, tried: Attempt, seeds: Array) -> Array:
+def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Verdict, State]:
+    (most, usual), is_known = _most(step), (tried.mode >= 0) & ~so_far.rejects
+    z = jnp.where(is_known, tried.mode, 0)
+    is_too_long = z > OVERSHOOT * most
+    rate = jnp.where(is_known, z / abs(step.h), state.monitors.growth)
+    return Verdict(is_too_long, next=jnp.where(is_too_long, most, usual) / z), state.noting(growth=rate)
+
+
+def _fastest_mode(step: Step, tried: Attempt, resolvent: Resolvent | None, seeds: Array) -> Array:
     """|hλ| of the fastest growing mode that a column of `seeds` is made of, or 0.
 
     Inverse iteration with the factors of the step clears them of stiff modes. Prony's method then gives
     the eigenvalues from the iterates.
     """
-    resolvent, weights = tried.resolvent, 1 / tried.tolerance[:, None]
+    weights = 1 / tried.tolerance[:, None]
 
     def apply(x: Array) -> Array:
         if resolvent is None:

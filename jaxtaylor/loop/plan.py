@@ -69,13 +69,16 @@ def plan_step(context: Context, state: State) -> Plan:
     inside = BACKWARD if spec.method.implicit else FORWARD
     # After a NaN no mode is held, since a branch need not exist beyond its switch.
     holds_nothing = (state.careful_steps > 0) & context.analysis.is_partial
+    explicit = state.monitors.stiffness.is_explicit & context.has_explicit_steps
+    is_inside = (crosses | (state.careful_steps > 0)) & ~explicit
     move = blank_move(state)._replace(
         h=h,
         earliest=jnp.minimum(first, last),
         latest=jnp.maximum(first, last),
-        stencil=jnp.where(crosses | (state.careful_steps > 0), inside, CENTRED).astype(jnp.int32),
+        stencil=jnp.where(is_inside, inside, CENTRED).astype(jnp.int32),
         restart=restart,
-        one_sided=restart,
+        one_sided=restart & ~explicit,
+        explicit=explicit,
         modes=jnp.where(holds_nothing, jnp.nan, state.monitors.switches.modes),
         blend=jnp.where(holds_nothing, NOT_HELD, SMOOTH).astype(jnp.int32),
         fraction=(h - state.time.until(inputs.t0)) / (inputs.t1 - inputs.t0),

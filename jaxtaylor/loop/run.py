@@ -11,7 +11,7 @@ from jaxtaylor.base.arrays import put
 from jaxtaylor.jumps.events import first_events
 from jaxtaylor.jumps.jump import due, make_jump, stop_time
 from jaxtaylor.jumps.switches import first_switches
-from jaxtaylor.loop import control, noise, progress
+from jaxtaylor.loop import control, noise, progress, stiffness
 from jaxtaylor.loop.advance import take_step
 from jaxtaylor.loop.arguments import first_arguments
 from jaxtaylor.loop.plan import Plan, in_unison, plan_step
@@ -61,6 +61,7 @@ def first_state(context: Context) -> State:
     inputs, point, zero = context.inputs, first_point(context), jnp.int32(0)
     monitors = Monitors(
         control=control.first_control(context),
+        stiffness=stiffness.first_stiffness(context),
         pace=Pace(abs(inputs.t1 - inputs.t0), zero, zero),
         noise=noise.first_noise(point.c[0]),
         scales=first_scales(context),

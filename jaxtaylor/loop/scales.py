@@ -43,14 +43,31 @@ def first_scales(context: Context) -> Scales:
     return Scales(atol, jnp.full_like(atol, jnp.inf), history, jnp.int32(MAX_RETRIES))
 
 
+def is_in_doubt(step: Step, state: State, tried: Attempt) -> Array:
+    """Whether the gain must be known: something grows unseen and is already too inaccurate, or is lost."""
+    scales, start, end = state.monitors.scales, tried.old[0, :, 0], tried.c[0, :, 0]
+    relative = step.context.inputs.settings.rtol * abs(end)
+    grows = (jnp.sign(end) * start > 0) & (abs(end) > abs(start)) & ~scales.followed
+    is_inaccurate = jnp.fmax(scales.worst, tried.estimate) > TOO_INACCURATE * relative
+    return kept_apart(
+        grows & (UNSEEN * relative < scales.atol) & is_inaccurate | scales.has_underflowed
+    ).any()
+
+
 def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Verdict, State]:
     context, scales, start, end = step.context, state.monitors.scales, tried.old[0, :, 0], tried.c[0, :, 0]
     share, rtol = jnp.asarray(so_far.cut, end.dtype), context.inputs.settings.rtol
     # Unless an event has emptied it, what falls below the floats has not died out.
     stays_lost = scales.has_underflowed & (scales.followed | ~step.move.restart)
     has_underflowed = (abs(end) < smallest(context) / rtol) & ((start != 0) | stays_lost)
+    # In a stable loop one component may amplify itself while another holds it down. If it has dwindled
+    # this far in spite of its gain, then that gain will not bring it back.
+    is_dying = (
+        scales.followed & (tried.gain > 0) & (abs(end) < abs(start)) & (abs(start) < smallest(context) ** 0.5)
+    )
+    fate = jnp.where(is_dying | (scales.is_doomed & (abs(end) < scales.atol)), -1, has_underflowed)
     peak = jnp.maximum(scales.peak, jnp.maximum(abs(start), abs(start + share * (end - start))))
-    history = jnp.stack([jnp.zeros_like(peak), peak, jnp.fmax(scales.worst, tried.estimate), has_underflowed])
+    history = jnp.stack([jnp.zeros_like(peak), peak, jnp.fmax(scales.worst, tried.estimate), fate])
     noted = scales._replace(history=jnp.where(so_far.rejects, scales.history, history))
     is_unseen = UNSEEN * rtol * jnp.maximum(abs(start), abs(end)) < scales.atol
     history, status = lax.cond(
@@ -81,7 +98,7 @@ def _with_growth(
     is_inaccurate = (worst > TOO_INACCURATE * relative) | noted.has_underflowed
     status = jnp.where((has_grown & is_inaccurate & ~scales.followed).any() & may_retry, RETRY, RUNNING)
     is_hopeless = (has_grown & noted.has_underflowed & (scales.followed | ~may_retry)).any()
-    history = jnp.stack([grown, noted.peak, worst, noted.has_underflowed])
+    history = jnp.stack([grown, noted.peak, worst, noted.history[3]])
     return history, jnp.where(is_hopeless, Status.UNDERFLOW, status).astype(jnp.int32)
 
 

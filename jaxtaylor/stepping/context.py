@@ -20,6 +20,12 @@ from jaxtaylor.model.shared_rates import with_shared_rates
 from jaxtaylor.stepping.spec import Inputs, Spec
 from jaxtaylor.stepping.state import Move, Point
 
+# An explicit step costs as much as this many updates of a factorisation, for each state.
+UPDATES_PER_STATE = 60
+
+# With fewer states an implicit step costs no more than an explicit one, and compiles sooner alone.
+EXPLICIT_SIZE = 10
+
 
 class Demands:
     """What derivatives ask of step control. A plain solve asks nothing; `autodiff/demands.py` says more."""
@@ -73,6 +79,20 @@ class Context:
         return declared or spec.constrained or self.demands.times_move or self.analysis.switches > 0
 
     @property
+    def implicit_cost(self) -> float:
+        """Of a step, in explicit ones."""
+        solver, n = self.solver, self.spec.size
+        updates = solver._plan.updates if hasattr(solver, "_plan") else max(min(n**3 / 3, 5000), n**3 / 24)
+        return 2 + updates / (UPDATES_PER_STATE * n)
+
+    @property
+    def has_explicit_steps(self) -> bool:
+        """Whether it takes them where it is not stiff. They are too rough for float32 or a Hessian."""
+        spec, is_double = self.spec, self.epsilon <= jnp.finfo(jnp.float64).eps
+        is_plain = spec.is_default and spec.adaptive and spec.mass is None
+        return is_plain and is_double and spec.size >= EXPLICIT_SIZE and self.demands.order < 2
+
+    @property
     def hybrid(self) -> Hybrid:
         return self.spec.hybrid(every_corner=self.demands.order > 1)
 
@@ -107,6 +127,10 @@ class Context:
         `is_final` says that the results will not be differentiated.
         """
         f = self.spec.model.f.traced
+        if len(rows[0]) == 1:  # XLA multiplies a matrix by a vector much faster than by one column
+            return jax.tree.map(
+                lambda x: x[None], self.rewritten(function)(*(jax.tree.map(lambda x: x[0], rows)))
+            )
         if self.platform.processor is Processor.THREAD:
             return lax.map(lambda row: self.rewritten(function)(*row), rows)
         if self.platform.rewrites and is_long_scalar_code(f.equations):

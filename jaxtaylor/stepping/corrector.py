@@ -74,7 +74,7 @@ class Corrector:
         return self.solve.correct(factors, residual)
 
     def gain(self, factors: Any) -> Array:
-        """h times the rate at which each component amplifies itself, or 0 where that is not known.
+        """h times the rate at which each component amplifies or damps itself; 0 where that is not known.
 
         The pivots of λM - hJ tell, at no cost: without such feedback none is below λM.
         """
@@ -83,7 +83,8 @@ class Corrector:
             return jnp.zeros(spec.size, spec.dtype)
         shifts = jnp.asarray(solve.basis.shifts)
         mass = 1 if solve.mass is None else jnp.where(solve.mass == 0, jnp.nan, solve.mass)
-        return jnp.fmax(shifts[reference_part(len(shifts))] - solve.solver.pivots(factors) / mass, 0)
+        gain = shifts[reference_part(len(shifts))] - solve.solver.pivots(factors) / mass
+        return jnp.where(jnp.isnan(gain), 0, gain)
 
     def resolvent(self, factors: Any) -> Resolvent | None:
         """None if the factors hold no real shift."""

@@ -72,6 +72,7 @@ class Spec:
     progress: bool
     cpu_rewrites: bool
     native: bool = True  # the default serves pickled solutions, whose Spec lacks it
+    is_default: bool = False  # no method was named
 
     @property
     def size(self) -> int:

@@ -35,6 +35,7 @@ class Move(NamedTuple):
     stencil: Array
     restart: Array  # the point's derivatives are not to be used, as after a jump
     one_sided: Array  # the step uses no old derivatives
+    explicit: Array  # it is a Runge-Kutta step, in place of an implicit one
     fraction: Array  # of the span, at the end of a fixed step
     slot: Array  # a jump's place among the stops, or in the event log
     theta: Array  # the part of the step that counts: 1, unless it is cut
@@ -52,6 +53,17 @@ class Control(NamedTuple):
     log_error: Array  # of the last accepted step; infinite if it says nothing about the next
     rejections: Array  # in a row
     newton_share: Array  # of the tolerance, at which Newton's iteration stops
+
+
+class Stiffness(NamedTuple):
+    """Which kind of step is being taken, and the evidence for the other."""
+
+    is_explicit: Array  # the next one
+    is_stiff: Array  # they are implicit as a rule
+    evidence: Array
+    since: Array  # the attempt at which the kind last changed
+    patience: Array  # the evidence that it takes to change
+    other_patience: Array  # and to change back
 
 
 class Pace(NamedTuple):
@@ -101,6 +113,11 @@ class Scales(NamedTuple):
     def has_underflowed(self) -> Array:
         return self.history[3] > 0
 
+    @property
+    def is_doomed(self) -> Array:
+        """Whether it has been seen to die out in spite of its gain."""
+        return self.history[3] < 0
+
 
 class Arguments(NamedTuple):
     """What is known of the arguments in f that could hide a pulse, a front or a pole."""
@@ -132,6 +149,7 @@ class Monitors(NamedTuple):
     """What each part that judges a step remembers."""
 
     control: Control
+    stiffness: Stiffness
     pace: Pace
     noise: Noise
     scales: Scales
@@ -191,6 +209,7 @@ def blank_move(state: State) -> Move:
         stencil=jnp.int32(0),
         restart=no,
         one_sided=no,
+        explicit=no,
         fraction=zero,
         slot=jnp.int32(0),
         theta=zero + 1,

@@ -18,6 +18,7 @@ from jaxtaylor.base.tangents import value
 from jaxtaylor.methods import step as paper
 from jaxtaylor.methods.differences import Stencil
 from jaxtaylor.methods.interpolant import interpolate
+from jaxtaylor.methods.runge_kutta import Explicit, explicit_step
 from jaxtaylor.methods.scheme import FORWARD, Scheme, pick
 from jaxtaylor.methods.taylor_mode import exact_coefficients
 from jaxtaylor.methods.weights import Weights, shift_matrix
@@ -146,6 +147,16 @@ class Step:
         c = put(jnp.zeros((degree + 1, *y.shape), y.dtype), 0, y)
         return lax.fori_loop(
             0, degree, lambda k, c: put(c, k + 1, at(self._exact_rates(c, START), k) / (k + 1)), c
+        )
+
+    def explicit(self, y: Array) -> Explicit:
+        """The Runge-Kutta step from y."""
+        return explicit_step(
+            self.field,
+            y,
+            self.move.h,
+            self.scheme.degree,
+            jnp.matmul if self.context.platform.rewrites else combine,
         )
 
     def carried(self, c: Array) -> Array:

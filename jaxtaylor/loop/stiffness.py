@@ -1,0 +1,67 @@
+"""Whether the next step is explicit or implicit.
+
+Each attempt measures z = |hλ| of its fastest mode. An explicit step is cheaper, but must keep z small. So
+implicit steps take over once explicit ones have been held back for as long as a few of them would cost.
+Only an implicit step can tell whether something grows unseen, or f is noisy. One is put in to find out.
+"""
+
+import jax.numpy as jnp
+
+from jaxtaylor.base.arrays import choose
+from jaxtaylor.loop.attempt import Attempt
+from jaxtaylor.loop.control import MIN_FACTOR
+from jaxtaylor.loop.noise import MEASURE_EVERY
+from jaxtaylor.loop.verdict import Verdict
+from jaxtaylor.methods.runge_kutta import ERROR_ORDER
+from jaxtaylor.stepping.context import Context
+from jaxtaylor.stepping.state import State, Stiffness
+from jaxtaylor.stepping.step import Step
+
+# A mode with z beyond REACH rtol^(1/8) has died out, or the step would have failed. Yet it limits the
+# accuracy of explicit steps, and at any tolerance it does so from half of their stability limit.
+REACH, STABLE = 7.0, 3.0
+
+# Explicit steps may waste the cost of so many implicit ones. One attempt counts for no more than the other
+# number of steps, since far too long a step overstates z.
+WASTE, MOST_AT_ONCE = 2.0, 3.0
+
+# So many implicit steps in a row must have cost twice what explicit ones would.
+IN_A_ROW = 4.0
+
+# A change that is undone within so many attempts doubles the evidence that it takes the next time.
+SHORT_SPELL = 12
+
+# After so many rejections in a row, something other than the length is wrong.
+STUCK = 6
+
+
+def first_stiffness(context: Context) -> Stiffness:
+    zero, is_explicit = jnp.zeros((), context.spec.dtype), jnp.bool_(context.has_explicit_steps)
+    return Stiffness(is_explicit, ~is_explicit, zero, jnp.int32(0), zero + 1, zero + 1)
+
+
+def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Verdict, State]:
+    context, own, price = step.context, state.monitors.stiffness, step.context.implicit_cost
+    limit = jnp.minimum(REACH * context.inputs.settings.rtol ** (1 / ERROR_ORDER), STABLE)
+    steps = jnp.where(tried.finite, tried.stiffness / limit, jnp.inf)  # explicit ones, for this length
+    is_in_doubt = tried.is_in_doubt & ~so_far.rejects
+
+    waste = jnp.where(is_in_doubt, 1, jnp.where(steps > 1, jnp.minimum(steps, MOST_AT_ONCE), -1) / price)
+    saving = jnp.where(so_far.rejects, 0, jnp.where(2 * steps < price, 1 / IN_A_ROW, -jnp.inf))
+    gained = jnp.where(step.move.explicit, waste / WASTE, jnp.where(own.is_stiff, saving, 0))
+    evidence = jnp.maximum(own.evidence + gained, 0)
+
+    is_noisy = (tried.noise.level > tried.noise.tolerance).any()
+    is_stuck = is_noisy | (state.monitors.control.rejections >= STUCK)
+    changes = jnp.where(is_stuck, ~own.is_stiff, evidence >= own.patience)
+    is_short = (state.attempts - own.since < SHORT_SPELL) & (own.since > 0)
+    patience = jnp.where(is_short, 2 * own.other_patience, 1)
+    changed = Stiffness(own.is_stiff, ~own.is_stiff, 0 * evidence, state.attempts + 1, patience, own.patience)
+
+    period = MEASURE_EVERY << int(price).bit_length() - 1
+    is_explicit = ~own.is_stiff & ~is_in_doubt & ((state.attempts + 2) & (period - 1) != 0)
+    own = choose(changes, changed, own._replace(is_explicit=is_explicit, evidence=evidence))
+    # The series that an explicit step leaves is too rough to stretch.
+    longest = jnp.where(step.move.explicit, 1, jnp.fmax(1 / steps, MIN_FACTOR)).astype(step.move.h.dtype)
+    verdict = Verdict(is_in_doubt, next=jnp.where(own.is_explicit != step.move.explicit, longest, jnp.inf))
+    return verdict, state.noting(stiffness=own)
