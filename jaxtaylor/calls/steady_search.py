@@ -55,6 +55,10 @@ LATER = 1e30
 # A large system whose perturbations decay only algebraically is accepted after this many rounds at rest.
 PATIENCE = 10
 
+# The solve that gives the derivatives has ended elsewhere than the search if they differ by this
+# share of the size of the state.
+ELSEWHERE = 0.01
+
 
 class Flow(NamedTuple):
     """The user's problem on flat vectors. Each program takes its entry of `Given.captured` first."""
@@ -63,7 +67,7 @@ class Flow(NamedTuple):
     advance: TracedFunction  # (y, t, ts, rtol, atol, dtmax, max_steps) -> ys, y_end, t_end, status, stats
     rates: TracedFunction  # (t, y) -> f
     linearised: TracedFunction | None  # (y, t, v, ts, atol, limit) -> v at ts; for large systems
-    next_input: TracedFunction | None  # (y, t, dt0, end, limits) -> when time alone makes |f| pass them
+    next_input: TracedFunction | None  # (y, t, dt0, end, limits) -> a time at which |f| is above them
     ignores_absent: bool = False  # what has always been zero stays so, even if a seed of it would grow
 
 
@@ -82,9 +86,9 @@ class Ending(NamedTuple):
     t: Array
     status: Array
     stats: Stats
-    peak: Array
     # For the solve that gives the derivatives:
-    horizon: Array
+    horizon: Array  # NaN after a failure, so that it fails at once
+    slack: Array  # how far from y it may end
     rtol: Array
     atol: Array
     max_steps: Array
@@ -130,10 +134,9 @@ def search(flow: Flow, given: Given) -> Ending:
     last = lax.while_loop(lambda r: r.status == RUNNING, partial(_next_round, flow, given, atol), first)
     relaxation = jnp.where(jnp.isfinite(last.modes.relaxation), last.modes.relaxation, 0)
     # The last round only confirmed that the state was at rest, but its derivatives lag behind it.
-    horizon = jnp.maximum(last.t, given.t0 + relaxation)
-    return Ending(
-        last.y, last.t, last.status, last.stats, last.peak, horizon, given.rtol, atol, given.max_steps
-    )
+    horizon = jnp.where(last.status == Status.SUCCESS, jnp.maximum(last.t, given.t0 + relaxation), jnp.nan)
+    slack = ELSEWHERE * last.peak + atol / given.rtol
+    return Ending(last.y, last.t, last.status, last.stats, horizon, slack, given.rtol, atol, given.max_steps)
 
 
 def _terms(flow: Flow, given: Given, t: Array, y: Array, sizes: Array) -> Array:

@@ -25,6 +25,7 @@ from jaxtaylor.calls.solve import (
     status_for_caller,
     warn_if_failed,
 )
+from jaxtaylor.calls.steady_inputs import switching_times
 from jaxtaylor.calls.steady_modes import DENSE_LIMIT
 from jaxtaylor.calls.steady_search import SAMPLES, Ending, Flow, Given, search
 from jaxtaylor.linalg.mass import Mass, as_dense
@@ -38,10 +39,6 @@ from jaxtaylor.model.refusals import on_its_own, refuse_missing_parts
 from jaxtaylor.model.tracing import Automaton, Event, FlatEvent, Model, Parameters, trace_model
 from jaxtaylor.solution import Outcome
 from jaxtaylor.status import Status
-
-# The solve that gives the derivatives has ended elsewhere than the search if they differ by this
-# share of the size of the state.
-ELSEWHERE = 0.01
 
 # The search for a later input goes on after so many stalls, each of some hundreds of switches.
 MAX_STALLS = 200
@@ -166,6 +163,7 @@ def _trace_flow(model: Model, parameters: Parameters, mass: Any, jacobian: Any) 
     layout = model.layout
     options = {"mass": mass, "jacobian": jacobian, "dtype": layout.dtype}
     parameters = parameters._replace(args=converted(parameters.args, layout.dtype))
+    events_read_time = any(event.condition.traced.reads(0) for event in model.events)
 
     def flat(state: Any) -> Array:
         return layout.flatten(jax.tree.leaves(state))
@@ -202,7 +200,14 @@ def _trace_flow(model: Model, parameters: Parameters, mass: Any, jacobian: Any) 
         return model.f(parameters, t, y)
 
     def next_input(y: Array, t: Array, first: Array, end: Array, limits: Array) -> Array:
-        """With the state held at y, the solver finds every switch and pulse in time as it would anyway."""
+        times = None if events_read_time else switching_times(lambda s: rates(s, y), layout.dtype)
+        if times is not None:
+            edges = jnp.sort(jnp.hstack([t, jnp.where((t < times) & (times < end), times, end), end]))
+            between = (edges[:-1] + edges[1:]) / 2
+            is_input = lax.map(lambda s: (abs(rates(s, y)) > limits).any(), between)
+            return jnp.where(is_input, between, jnp.inf).min()
+
+        # With the state held at y, the solver finds every switch and pulse in time as it would anyway.
         events = [in_time_alone(x, t, y) for x in model.events]
         events.append(Event(lambda s, *_: (abs(rates(s, y)) / limits).max() - 1, 1))
         control: Any = {"dt0": first, "atol": limits * (end - t), "method": AET(2), "dtype": layout.dtype}
@@ -232,7 +237,7 @@ def _trace_flow(model: Model, parameters: Parameters, mass: Any, jacobian: Any) 
         return jax.ShapeDtypeStruct(shape, layout.dtype)
 
     n, count = layout.size, jax.ShapeDtypeStruct((), np.int32)
-    reads_time = any(x.traced.reads(0) for x in (model.f, *(event.condition for event in model.events)))
+    reads_time = events_read_time or model.f.traced.reads(0)
     traced = [
         trace(advance, real(n), real(), real(SAMPLES), real(), real(n), real(), count),
         trace(rates, real(), real(n)),
@@ -264,6 +269,15 @@ def _settle(flow: Flow, given: Given) -> SteadyState:
         )
 
 
+@jit_by_model
+def _to_horizon(flow: Flow, y0: Array, t0: Array, captured: Any, ending: Ending) -> Array:
+    """A call keeps its constants out of the rule below. With those, `model/` would rewrite the rule for
+    tangents in every input, and the solve and its derivatives could no longer share a loop.
+    """
+    control = ending.rtol, ending.atol, jnp.full_like(t0, jnp.inf), ending.max_steps
+    return flow.advance(captured, y0, t0, jnp.full(SAMPLES, ending.horizon), *control)[0][-1]
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _end_of_flow(flow: Flow, inputs: Any, ending: Ending) -> Array:
     """The state that the search found, as a function of the inputs of the flow."""
@@ -280,20 +294,14 @@ def _differentiate_flow(flow: Flow, primals: Any, tangents: Any) -> tuple[Array,
     inputs, ending = primals[0], lax.stop_gradient(primals[1])
     leaves, tree = jax.tree.flatten(inputs)
     moving = {i: x for i, x in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(x, SymbolicZero)}
-    found = ending.status == Status.SUCCESS
 
     def end(moved: dict[int, Array]) -> Array:
         y0, t0, captured = jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
-        # A solve with NaN for its times fails at once.
-        ts = jnp.full(SAMPLES, jnp.where(found, ending.horizon, jnp.nan))
-        control = ending.rtol, ending.atol, jnp.full_like(t0, jnp.inf), ending.max_steps
-        return flow.advance(captured, y0, t0, ts, *control)[0][-1]
+        return _to_horizon(flow, y0, t0, captured, ending)
 
     y, change = jax.jvp(end, ({i: leaves[i] for i in moving},), (moving,))
     reached = lax.stop_gradient(y)
-    elsewhere = (
-        found & ~(abs(reached - ending.y) <= ELSEWHERE * ending.peak + ending.atol / ending.rtol).all()
-    )
+    elsewhere = (ending.status == Status.SUCCESS) & ~(abs(reached - ending.y) <= ending.slack).all()
     return ending.y + jnp.where(jnp.isfinite(reached), y - reached, 0), change * jnp.where(
         elsewhere, jnp.nan, 1
     )

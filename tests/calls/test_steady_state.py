@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 
 import jaxtaylor as jt
 from jaxtaylor import Status
+from jaxtaylor.calls.steady_inputs import switching_times
 
 
 def robertson(t, a, b, c):
@@ -226,6 +227,26 @@ def test_catalysts_with_rates_fifteen_decades_apart_settle():
 
 
 @pytest.mark.slow
-def test_an_input_that_comes_long_after_rest_is_waited_for():
-    f = lambda t, y, _: y * (y - 0.5) * (1 - y) + jnp.where((t > 1e6) & (t < 1e6 + 1), 1.0, 0.0)
-    assert jt.steady_state(f, 0.1).y_end == pytest.approx(1)
+@pytest.mark.parametrize("is_on", [lambda t: (t > 1e6) & (t < 1e6 + 1), lambda t: abs(t - 1e6) < 0.5])
+def test_an_input_that_comes_long_after_rest_is_waited_for(is_on):
+    f = lambda t, y, height: y * (y - 0.5) * (1 - y) + jnp.where(is_on(t), height, 0.0)
+    assert jt.steady_state(f, 0.1, 1.0).y_end == pytest.approx(1)
+    assert jt.steady_state(f, 0.1, 0.0).t_end < 1e6
+
+
+@pytest.mark.parametrize(
+    ("f", "expected"),
+    [
+        (lambda t: jnp.where(2 * (t - 1) < 4, 1.0, 0.0) * (t / 4 <= 5), [3, 20]),
+        (lambda t: jnp.exp(jnp.sum(-t < -np.array([2.0, 7.0]))), [2, 7]),
+        (lambda t: jnp.where(t < 1, t, 1.0), None),
+        (lambda t: t * t > 4, None),
+        (lambda t: 1 / t > 4, None),
+        (lambda t: t - (t > 1) > 1, None),
+        (lambda t: t.astype(int) > 2, None),
+        (lambda t: 2 * t, None),
+    ],
+)
+def test_the_times_of_steps_are_read_from_f_and_other_inputs_are_not_taken_for_steps(f, expected):
+    found = switching_times(f, np.float64)
+    assert (found if found is None else found.tolist()) == expected
