@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +56,14 @@ class SteadyState(Outcome):
     y_end: Any
 
 
+class Rest(NamedTuple):
+    """With what a caller needs to take the derivatives from a solve of its own, as `Ending` has it."""
+
+    result: SteadyState
+    horizon: Array
+    slack: Any  # like the state
+
+
 def steady_state(
     f: Callable[[Any, Any, Any], Any],
     y0: Any,
@@ -99,7 +107,7 @@ def steady_state(
         0.75
     """
     options: Any = {"rtol": rtol, "atol": atol, "mass": mass, "jacobian": jacobian, "max_steps": max_steps}
-    result = find_rest(f, y0, args, t0, events=events, dtype=dtype, **options)
+    result = find_rest(f, y0, args, t0, events=events, dtype=dtype, **options).result
     warn_if_failed(result)
     return result
 
@@ -118,7 +126,7 @@ def find_rest(
     events: Event | Sequence[Event] = (),
     dtype: Any = None,
     ignores_absent: bool = False,
-) -> SteadyState:
+) -> Rest:
     """With `ignores_absent`, the state need not be stable against components that have always been zero."""
     with computing_in(real := check_dtype(dtype)):
         layout, leaves = describe_state(y0, real, for_caller=dtype is None)
@@ -249,7 +257,7 @@ def _trace_flow(model: Model, parameters: Parameters, mass: Any, jacobian: Any) 
 
 
 @jit_by_model
-def _settle(flow: Flow, given: Given) -> SteadyState:
+def _settle(flow: Flow, given: Given) -> Rest:
     layout = flow.layout
     with own_settings():
         given = given._replace(
@@ -264,9 +272,10 @@ def _settle(flow: Flow, given: Given) -> SteadyState:
         ending = search(flow, lax.stop_gradient(given))
         y = _end_of_flow(flow, (given.y0, given.t0, given.captured[0]), ending)
         status, time = status_for_caller(ending.status, layout, given.y0, y), layout.result_dtype
-        return SteadyState(
+        result = SteadyState(
             ending.t.astype(time), status == Status.SUCCESS, ending.stats, status, layout.for_caller(y)
         )
+        return Rest(result, ending.horizon.astype(time), layout.for_caller(ending.slack))
 
 
 @jit_by_model

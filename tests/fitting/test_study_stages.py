@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import expm
 from scipy.optimize import least_squares
 
 import jaxtaylor as jt
@@ -115,6 +116,52 @@ def test_settling_steady_states_and_constants_for_each_row():
     assert_allclose([res.params[name] for name in res.names], best.x, rtol=1e-5)
     assert_allclose(res.covariance, np.linalg.inv(best.jac.T @ best.jac), rtol=1e-3)
     assert len(study._design.objective.simulator.batches[0]._settlers(np.arange(3))[0]) == 1
+
+
+@pytest.mark.slow
+def test_the_course_gives_the_derivatives_of_a_steady_state_that_keeps_a_total(monkeypatch):
+    def f(t, y, p):
+        return (p["k"] * p["u"] * y[0] - y[1]) * jnp.array([-1, 1])
+
+    def exact(x, u):
+        k, total = x
+        start = total * np.array([1, k * (1 + u) / 2]) / (1 + k * (1 + u))
+        rates = np.outer([-1, 1], [k * u, -1])
+        return np.array([(expm(rates * t) @ start)[1] + (t > 1) * expm(rates * (t - 1))[1, 1] for t in ts])
+
+    ts, inputs = np.array([0.2, 0.5, 1.5, 3.0]), [0.5, 2.0]
+    noise = np.random.default_rng(0).normal(0, 0.05, (2, 4))
+    data = [exact([0.8, 3.0], u) + row for u, row in zip(inputs, noise, strict=True)]
+    experiments = [
+        jt.Experiment(
+            lambda p: jnp.array([p["total"], 0]),
+            ts,
+            values,
+            constants={"u": u},
+            settle={"u": 1 + u},
+            after_settle=lambda y, p: y * jnp.array([1, 0.5]),
+            stops=[1.0],
+            at_stop=lambda i, t, y, p: y + jnp.array([0, 1]),
+        )
+        for u, values in zip(inputs, data, strict=True)
+    ]
+    options = {"observe": lambda t, y, p: y[1], "noise": jt.Normal(0.05)}
+    study = jt.Study(f, experiments, {"k": 1.0, "total": 2.0}, **options)
+    best = least_squares(lambda x: np.ravel([exact(x, u) for u in inputs] - np.array(data)) / 0.05, [1, 2])
+
+    def check(res):
+        assert_allclose(list(res.params.values()), best.x, rtol=1e-5)
+        assert_allclose(res.covariance, np.linalg.inv(best.jac.T @ best.jac), rtol=1e-4)
+
+    check(study.fit())
+    (batch,) = study._design.objective.simulator.batches
+    assert not batch.settle.is_linearised
+
+    # A rerun that ends elsewhere gives way to the stage's own derivatives.
+    monkeypatch.setattr(batch, "_reruns", batch._reruns._replace(constants={"u": np.zeros(2)}))
+    study._design.objective.simulator._plans.clear()
+    check(study.fit())
+    assert batch.settle.is_linearised
 
 
 @pytest.mark.slow

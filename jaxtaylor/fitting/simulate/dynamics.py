@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtaylor.base.arrays import choose
 from jaxtaylor.base.precision import default_float
 from jaxtaylor.calls.solve import solve
-from jaxtaylor.calls.steady_state import find_rest
+from jaxtaylor.calls.steady_state import Rest, find_rest
 from jaxtaylor.fitting.data.table import Doses
 from jaxtaylor.fitting.names import unknown
 from jaxtaylor.fitting.simulate.per_experiment import PerExperiment
@@ -58,6 +58,7 @@ class Setup(NamedTuple):
     at_stop: PyTree = None
     after_settle: PyTree = None
     doses: Doses | None = None
+    is_rerun: PyTree = None  # the course retraces the settling; None where it never does
 
 
 def as_state(y0: PyTree) -> PyTree:
@@ -143,6 +144,19 @@ class Dynamics:
             for run, setup in zip(runs, self.setups, strict=True)
             if run.settle is not None
         ]
+        # The derivatives of a steady state are those of a long solve. If the course can make that solve,
+        # they need no loop of their own, which would take as long to compile.
+        self.reruns: list[Setup] = []
+        if (
+            self.settlings
+            and system.options.keys() <= set(_STEADY_OPTIONS)
+            and shapes_of(self.settlings[0].constants) == shapes_of(first.constants)
+        ):
+            self.setups = [x._replace(is_rerun=np.False_) for x in self.setups]
+            self.reruns = [
+                x._replace(constants=settling.constants, is_rerun=np.True_)
+                for x, settling in zip(self.setups, self.settlings, strict=True)
+            ]
 
     def _own(
         self, runs: Sequence[Run], name: str, finish: PyTree, default: PyTree = None, **examples: PyTree
@@ -197,31 +211,37 @@ class Dynamics:
             )
         ]
 
-    def settle(self, leaves: PyTree, _: None, setup: Setup) -> tuple[PyTree, Array]:
-        """The steady state before an experiment, and the verdict."""
-        p = self._system.bind(leaves, setup.constants)
-        y0 = self._layout.tree.unflatten(self._y0(setup.y0, p))
-        return self._come_to_rest(y0, self._t0(setup.t0, p), p, Phase.SETTLING)
+    def _start(self, setup: Setup, p: PyTree) -> PyTree:
+        return self._layout.tree.unflatten(self._y0(setup.y0, p))
 
-    def _come_to_rest(self, y: PyTree, t: Array, p: PyTree, phase: Phase) -> tuple[PyTree, Array]:
+    def settle(self, leaves: PyTree, _: None, setup: Setup) -> tuple[PyTree, tuple[Array, PyTree]]:
+        """The steady state before an experiment with its horizon, then the verdict and the slack."""
+        p = self._system.bind(leaves, setup.constants)
+        result, horizon, slack = self._come_to_rest(self._start(setup, p), self._t0(setup.t0, p), p)
+        return (result.y_end, horizon), (verdict(result, Phase.SETTLING), slack)
+
+    def _come_to_rest(self, y: PyTree, t: Array, p: PyTree) -> Rest:
         options = {
             name: self._system.options[name] for name in _STEADY_OPTIONS if name in self._system.options
         }
         # A baseline without the pathogen is steady, although a first case would spread.
-        rest = find_rest(self._system.f, y, p, t, ignores_absent=True, **options)
-        return rest.y_end, verdict(rest, phase)
+        return find_rest(self._system.f, y, p, t, ignores_absent=True, **options)
 
     def course(
         self, leaves: PyTree, settled: PyTree, setup: Setup, schedule: Schedule
     ) -> tuple[PyTree, tuple[Array, Solution]]:
         """The states at the scheduled times, and after them any steady state."""
         system, p = self._system, self._system.bind(leaves, setup.constants)
-        if settled is None:
-            y0 = self._layout.tree.unflatten(self._y0(setup.y0, p))
-        else:
-            y0 = settled if self._after_settle is None else self._after_settle(setup.after_settle, settled, p)
-        t0, (stops, at_stop) = self._t0(setup.t0, p), self._jumps(setup, p)
-        times = schedule.times
+        t0, (stops, at_stop), times = self._t0(setup.t0, p), self._jumps(setup, p), schedule.times
+        y0, horizon = settled or (self._start(setup, p), None)
+        if self._after_settle is not None:
+            y0 = self._after_settle(setup.after_settle, y0, p)
+        if setup.is_rerun is not None:
+            # Under the course's own constants, the slope of the first state need not be finite.
+            y0 = lax.cond(setup.is_rerun, lambda _: self._start(setup, p), lambda y: y, y0)
+            rerun = lax.stop_gradient(horizon), None if stops is None else np.inf, False
+            times, stops, is_steady = choose(setup.is_rerun, rerun, (times, stops, schedule.is_steady))
+            schedule = schedule._replace(is_steady=is_steady)
         if self.has_steady and stops is not None:
             last = lax.stop_gradient(jnp.where(schedule.is_steady & (stops < np.inf), stops, -np.inf).max())
             times = times.at[-1].max(last)
@@ -238,11 +258,12 @@ class Dynamics:
             is_lost = ((stops < t0) & jnp.isfinite(stops)).any()
             outcome = jnp.where(is_lost, verdict(solution, Phase.LOST_DOSE), outcome)
         if self.has_steady:
-            rest, later = lax.cond(
-                schedule.is_steady,
-                lambda: self._come_to_rest(solution.y_end, times[-1], p, Phase.ENDING),
-                lambda: (solution.y_end, outcome),
-            )
+
+            def go_on() -> tuple[PyTree, Array]:
+                result = self._come_to_rest(solution.y_end, times[-1], p).result
+                return result.y_end, verdict(result, Phase.ENDING)
+
+            rest, later = lax.cond(schedule.is_steady, go_on, lambda: (solution.y_end, outcome))
             # A course that an event ended has no steady state.
             is_cut = schedule.is_steady & (outcome[0] == int(Status.EVENT))
             outcome = first_failure(jnp.where(is_cut, verdict(solution, Phase.ENDING), outcome), later)

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtaylor.base.compiled import jit_by_model
+from jaxtaylor.base.precision import default_float
 from jaxtaylor.fitting.parameters.space import Leaf, Space
 from jaxtaylor.fitting.simulate.dynamics import Dynamics, System, layout_of
 from jaxtaylor.fitting.simulate.schedules import Readings, Run, Schedule, Sizes
@@ -67,6 +68,7 @@ class _Plan(NamedTuple):
     settlers: np.ndarray  # one experiment for each way of settling
     sources: np.ndarray  # which of those each member starts from
     settle: Calls | None
+    rerun: Calls | None  # of the course, for the derivatives of the settling
     course: Calls
     measure: Calls
 
@@ -102,7 +104,7 @@ def _run_traced(what: tuple[_Program, bool], values: list[Array], arrays: PyTree
 
     settled, good = None, jnp.asarray(True)
     if (settle := program.settle) is not None:
-        settled, verdicts = mapped(lambda x: settle(captured[0], leaves_of(x[0]), None, x[1]), settlers)
+        settled, (verdicts, _) = mapped(lambda x: settle(captured[0], leaves_of(x[0]), None, x[1]), settlers)
         settled, good = _rows(settled, sources), succeeded(verdicts).all()
     tables, successes = mapped(run, (*members, settled))
     return tables, good & successes.all()
@@ -118,7 +120,9 @@ class Batch:
         readings, self.has_steady = [run.readings.distinct() for run in runs.values()], dynamics.has_steady
         self.sizes = Sizes.holding(readings, system.columns, layout.size)
         self.schedules = _stacked([self.sizes.schedule(x, system.backward) for x in readings])
-        self._setups, self._settlings = _stacked(dynamics.setups), _stacked([*dynamics.settlings] or [None])
+        self._setups, self._settlings, self._reruns = (
+            _stacked([*x] or [None]) for x in (dynamics.setups, dynamics.settlings, dynamics.reruns)
+        )
 
         def states(*leading: int) -> PyTree:
             pairs = zip(layout.shapes, layout.dtypes, strict=True)
@@ -132,7 +136,8 @@ class Batch:
         if dynamics.settlings:
             traced = trace_tree(dynamics.settle, examples, None, _rows(self._settlings, 0))
             self.settle = Stage(traced, leaves, self.spans, None)
-        traced = trace_tree(dynamics.course, examples, self.settle and states(), *member)
+        settled = self.settle and (states(), np.zeros((), default_float()))
+        traced = trace_tree(dynamics.course, examples, settled, *member)
         self.course = Stage(traced, leaves, self.spans, self.settle)
         traced = trace_tree(dynamics.measure, examples, states(self.sizes.times + self.has_steady), *member)
         self.measure = Stage(traced, leaves, self.spans, self.course, is_last=True)
@@ -162,11 +167,13 @@ class Batch:
             )
 
         (settlers, sources), setups = self._settlers(members), _rows(self._setups, members)
+        reruns = _rows((self._reruns, self.schedules), settlers)
         return _Plan(
             self.experiments[members],
             self.experiments[settlers],
             sources,
             None if self.settle is None else prepare(self.settle, settlers, _rows(self._settlings, settlers)),
+            None if self._reruns is None else prepare(self.course, settlers, *reruns),
             *(prepare(stage, members, setups, schedules) for stage in (self.course, self.measure)),
         )
 
@@ -174,17 +181,33 @@ class Batch:
         self, plan: _Plan, z: np.ndarray, differentiate: bool, threads: int = 1
     ) -> tuple[list[Results], np.ndarray]:
         """The courses and their verdicts, for the (experiments, local) numbers of the whole study."""
-        if self.settle is None or plan.settle is None:
+        if self.settle is None:
             courses = self.course(plan.course, z[plan.experiments], differentiate, threads=threads)
             return courses, joined(courses, lambda x: x.rest[0])
-        settled = _rows(
-            joined(self.settle(plan.settle, z[plan.settlers], differentiate, threads=threads), tuple),
-            plan.sources,
+        *settled, (verdicts, _) = _rows(
+            self._settled(plan, z[plan.settlers], differentiate, threads), plan.sources
         )
-        courses = self.course(plan.course, z[plan.experiments], differentiate, settled[:2], threads)
-        return courses, np.where(
-            succeeded(settled[2])[:, None], joined(courses, lambda x: x.rest[0]), settled[2]
-        )
+        courses = self.course(plan.course, z[plan.experiments], differentiate, settled, threads)
+        return courses, np.where(succeeded(verdicts)[:, None], joined(courses, lambda x: x.rest[0]), verdicts)
+
+    def _settled(self, plan: _Plan, z: np.ndarray, differentiate: bool, threads: int) -> Results:
+        """The stage's own derivatives are compiled only if a rerun by the course does not give them."""
+        assert self.settle is not None and plan.settle is not None
+        settle, along = partial(self.settle, plan.settle, z, threads=threads), self.settle.along
+        if plan.rerun is None or not (differentiate and len(along)):
+            return joined(settle(differentiate), lambda x: x)
+        value, _, (verdicts, slack) = found = joined(settle(False), lambda x: x)
+        zeros = jax.tree.map(lambda x: np.zeros((len(x), len(along), *x.shape[1:]), x.dtype), value)
+        reruns = self.course(plan.rerun, z, True, (value, zeros), threads)
+        ends, slopes = joined(reruns, lambda x: x[:2])
+        rows = np.flatnonzero(np.isin(self.course.along, along))
+
+        def agrees(ys: np.ndarray, y: np.ndarray, slack: np.ndarray) -> bool:
+            return bool((abs(ys[:, 0] - y) <= abs(slack))[succeeded(verdicts)].all())
+
+        if not jax.tree.all(jax.tree.map(agrees, ends, value[0], slack)):
+            return joined(settle(True), lambda x: x)
+        return found._replace(slopes=(jax.tree.map(lambda x: x[:, rows, 0], slopes), zeros[1]))
 
     def observe(
         self, plan: _Plan, z: np.ndarray, differentiate: bool, courses: list[Results], places: int

@@ -228,7 +228,7 @@ class Equations:
             }
             rest = find_rest(
                 lambda _, y, c: self._fast_slopes(c, t, y), y, args, 0.0, ignores_absent=True, **options
-            )
+            ).result
             return jnp.where(rest.success, rest.y_end, jnp.nan)
         ts, coefficients = jnp.reshape(t, 1), self.slopes.coefficients(p)
         sol = solve(lambda t, y, c: self.slopes(c, t, y), y, ts, coefficients, mass=self.mass, dtype=y.dtype)
