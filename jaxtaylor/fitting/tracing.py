@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxtaylor.base.arrays import is_concrete
-from jaxtaylor.base.jaxprs import bind, evaluate
-from jaxtaylor.model.program import TracedFunction, trace
+from jaxtaylor.base.jaxprs import bind, evaluate, needed
+from jaxtaylor.model.detached import detached
+from jaxtaylor.model.program import TracedFunction, from_jaxpr
 
 PyTree: TypeAlias = Any
 Function: TypeAlias = Callable[..., PyTree]
@@ -94,22 +95,23 @@ def trace_tree(function: Function, *examples: PyTree) -> tuple[TreeFunction, PyT
     closed, results = jax.make_jaxpr(lambda *xs: function(*jax.tree.unflatten(tree, xs)), return_shape=True)(
         *leaves
     )
-    live = set(map(id, closed.jaxpr.outvars))
-    for eqn in reversed(closed.eqns):
-        if eqn.effects or not live.isdisjoint(map(id, eqn.outvars)):
-            live.update(map(id, [eqn, *eqn.invars]))
-    used = tuple(i for i, var in enumerate(closed.jaxpr.invars) if id(var) in live)
-
-    def rule(eqn: JaxprEqn, operands: Sequence[Array]) -> list[Any]:
-        return bind(eqn, operands) if id(eqn) in live else [None] * len(eqn.outvars)
-
-    def pruned(*arrays: Array) -> PyTree:
-        given = dict(zip(used, arrays, strict=True))
-        values = evaluate(closed, [given.get(i) for i in range(len(leaves))], rule)
-        return jax.tree.unflatten(jax.tree.structure(results), values)
-
-    traced, captured = trace(pruned, *(leaves[i] for i in used))
+    pruned, used = _without_unused_inputs(needed(closed))
+    with jax.enable_x64(True):  # it may hold a solve
+        traced, captured = from_jaxpr(detached(pruned), jax.tree.structure(results))
     return TreeFunction(traced, tree, used, sum(x.size for x in jax.tree.leaves(results))), captured
+
+
+def _without_unused_inputs(closed: Any) -> tuple[Any, tuple[int, ...]]:
+    """The jaxpr without the arguments and constants that it does not read, and the places of the others."""
+    jaxpr = closed.jaxpr
+    read = set(map(id, [*jaxpr.outvars, *(x for eqn in jaxpr.eqns for x in eqn.invars)]))
+    used = tuple(i for i, var in enumerate(jaxpr.invars) if id(var) in read)
+    consts = {var: x for var, x in zip(jaxpr.constvars, closed.consts, strict=True) if id(var) in read}
+    names = jaxpr.debug_info._replace(arg_names=None)
+    kept = Jaxpr(
+        list(consts), [jaxpr.invars[i] for i in used], jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names
+    )
+    return ClosedJaxpr(kept, list(consts.values())), used
 
 
 def guarded(function: Function, *arguments: PyTree) -> PyTree:

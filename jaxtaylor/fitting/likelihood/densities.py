@@ -82,6 +82,8 @@ class Density:
 def with_arguments(densities: list[Density], predicted: Array, p: PyTree, t: Array, y: PyTree) -> Array:
     """(1 + arguments, columns) for one row. Where a column has no such argument it is 1."""
     places = np.zeros((max((x.count for x in densities), default=1) - 1, len(predicted)), int)
+    if not len(places):
+        return predicted[None]
     parts, used = [jnp.ones(1, predicted.dtype)], 1
     for density in densities:
         for row, values in zip(

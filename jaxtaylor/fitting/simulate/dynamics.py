@@ -253,7 +253,7 @@ class Dynamics:
         solution = solve(system.f, y0, times, p, t0=t0, **options)
         states, outcome = solution.ys, verdict(solution, Phase.COURSE)
         if not system.backward:
-            states = jax.vmap(choose, (0, None, 0))(is_early, y0, states)
+            states = _choose_rows(is_early, y0, states)
         if self._may_lose_dose and at_stop is not None:
             is_lost = ((stops < t0) & jnp.isfinite(stops)).any()
             outcome = jnp.where(is_lost, verdict(solution, Phase.LOST_DOSE), outcome)
@@ -300,9 +300,22 @@ class Dynamics:
             p = system.bind(leaves, setup.constants)
             return system.read(t, y, p | own if own else p)
 
-        ys = jax.tree.map(lambda x: x[schedule.places], states)
-        table = guarded(jax.vmap(row, out_axes=1), schedule.ts, ys, schedule.constants)
-        return table.reshape(len(table), -1)[:, schedule.entries].T, None
+        table = guarded(jax.vmap(row), schedule.ts, _at(states, schedule.places), schedule.constants)
+        return _entries(table, schedule.entries), None
+
+
+# Every fit traces the stages anew, and JAX keeps the trace of what is jitted.
+_choose_rows = jax.jit(jax.vmap(choose, (0, None, 0)))
+
+
+@jax.jit
+def _at(states: PyTree, places: Array) -> PyTree:
+    return jax.tree.map(lambda x: x[places], states)
+
+
+@jax.jit
+def _entries(table: Array, entries: Array) -> Array:
+    return table.swapaxes(1, 2).reshape(-1, table.shape[1])[entries]
 
 
 def _array(value: PyTree, dtype: PyTree) -> PyTree:
