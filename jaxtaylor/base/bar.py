@@ -1,26 +1,29 @@
 """A progress bar on the host."""
 
 import sys
-import time
+from threading import RLock
 
-WIDTH = 30
-REDRAW_SECONDS = 0.1
+from tqdm import tqdm
+
+_STYLE = {"bar_format": "{desc} [{bar:30}] {percentage:3.0f}% {unit} ({elapsed})", "miniters": 0}
+
+
+class _Line(tqdm):
+    """Without tqdm's watching thread and its lock between processes, which outlive a bar."""
+
+    monitor_interval, _lock = 0, RLock()
 
 
 class Bar:
-    """One line on standard error, redrawn in place."""
+    """One line on standard error. After a `final` state, the next begins a new line."""
 
     def __init__(self, label: str) -> None:
         self._label = label
-        self._drawn_at = -float("inf")
-        self._length = 0
+        self._line: _Line | None = None
 
     def show(self, fraction: float, note: str = "", final: bool = False) -> None:
-        """Draw the bar, unless it was drawn a moment ago. `final` always draws, and ends the line."""
-        now = time.monotonic()
-        if not final and now - self._drawn_at < REDRAW_SECONDS:
-            return
-        fraction = min(max(fraction, 0.0), 1.0) if fraction == fraction else 0.0
-        line = f"{self._label} [{'#' * int(WIDTH * fraction):<{WIDTH}}] {int(100 * fraction):3d}% {note}"
-        print(f"\r{line:<{self._length}}", end="\n" if final else "", file=sys.stderr, flush=True)
-        self._drawn_at, self._length = (-float("inf"), 0) if final else (now, len(line))
+        if (line := self._line) is None:
+            line = _Line(desc=self._label, total=1, unit=note, disable=sys.stderr is None, **_STYLE)
+        self._line = None if final else line
+        line.unit, line.n = note, min(fraction, 1) if fraction > 0 else 0
+        line.close() if final else line.update(0)

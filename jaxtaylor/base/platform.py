@@ -27,7 +27,8 @@ class Processor(Enum):
 
 
 def default_processor() -> Processor:
-    return Processor.CPU if jax.default_backend() == "cpu" else Processor.ACCELERATOR
+    device = jax.config.values["jax_default_device"] or jax.default_backend()
+    return Processor.CPU if getattr(device, "platform", device) == "cpu" else Processor.ACCELERATOR
 
 
 @dataclass(frozen=True)

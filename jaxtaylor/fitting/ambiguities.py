@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtaylor.fitting.assembly import Design
+from jaxtaylor.fitting.parameters.space import seen_by
 from jaxtaylor.fitting.simulate.dynamics import state_vector
 from jaxtaylor.fitting.simulate.schedules import Run
 from jaxtaylor.fitting.tracing import is_function
@@ -54,10 +55,7 @@ def _responds_to_dose(design: Design, e: int) -> np.ndarray:
 def _seen_at_start(design: Design, e: int, doses: float) -> np.ndarray:
     """The columns for y0 with this many of the largest dose added, at the starting values."""
     experiment, space = design.experiments[e], design.space
-    leaves = [
-        jnp.asarray(x[e] if leaf.own else x, space.dtype)
-        for x, leaf in zip(space.starts.values(), space.leaves, strict=True)
-    ]
+    leaves = [jnp.asarray(x, space.dtype) for x in seen_by(space.leaves, space.starts.values(), e)]
     row = {name: x[0] for name, x in experiment.row_constants.items()}
     y, p = design.at_start(experiment, leaves, *jax.device_put((experiment.constants, row)))
     if (given := experiment._doses) is not None:

@@ -9,7 +9,6 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -31,7 +30,7 @@ from jaxtaylor.fitting.likelihood.noise import Normal
 from jaxtaylor.fitting.names import distinct, listed, suggesting, unknown
 from jaxtaylor.fitting.objective import LikelihoodObjective, Objective
 from jaxtaylor.fitting.parameters.parameter import Parameter
-from jaxtaylor.fitting.parameters.space import Space
+from jaxtaylor.fitting.parameters.space import Space, seen_by
 from jaxtaylor.fitting.parameters.trees import Tree
 from jaxtaylor.fitting.precision import precision
 from jaxtaylor.fitting.simulate.dynamics import System, as_state
@@ -140,18 +139,10 @@ class Design:
         for name in units:
             if name not in known:
                 raise unknown(name, known, '"time", a column or a parameter, so it cannot have a unit')
-        of_columns = {
-            self.columns.labels[i]: units[k]
-            for k, x in self.columns.parts.items()
-            if k in units
-            for i in x.flat
-        }
-        of_noise = {
-            f"sd_{k}": unit
-            for k, unit in (of_columns | units).items()
-            if f"sd_{k}" not in self.parts.parameters
-        }
-        return {k: unit for k, unit in of_noise.items() if k in self.space.parameters} | of_columns | units
+        labels, added = self.columns.labels, self.space.parameters.keys() - self.parts.parameters.keys()
+        parts = self.columns.parts.items()
+        units = {labels[i]: units[k] for k, x in parts if k in units for i in x.flat} | units
+        return {f"sd_{k}": unit for k, unit in units.items() if f"sd_{k}" in added} | units
 
     def bind(self, leaves: Sequence[PyTree], constants: dict[str, PyTree]) -> PyTree:
         """The p that the user's functions see."""
@@ -192,11 +183,8 @@ class Design:
         def probe(t: Array, *arguments: PyTree) -> PyTree:
             y, p = self.at_start(self.experiments[0], *arguments)
             shapes.update(shapes_in(self.observed(t, y, p)))
-            return (
-                None
-                if self.tree
-                else jax.tree.map(lambda x: x if isinstance(x, Array | float | int | np.ndarray) else None, p)
-            )
+            numbers = Array | float | int | np.ndarray
+            return None if self.tree else jax.tree.map(lambda x: x if isinstance(x, numbers) else None, p)
 
         return shapes, jax.eval_shape(probe, *self._examples(self.experiments[0]))
 
@@ -250,10 +238,8 @@ class Design:
 
     def _objective(self, simulator: Simulator, weights: np.ndarray | None = None) -> Objective:
         def describe(i: int) -> str:
-            x = self.entries
-            return f"{self.columns.labels[x.column[i]]} is {x.known[i]:g} at t = {x.time[i]:g}" + self.where(
-                x.experiment[i]
-            )
+            x, where = self.entries, self.where(self.entries.experiment[i])
+            return f"{self.columns.labels[x.column[i]]} is {x.known[i]:g} at t = {x.time[i]:g}{where}"
 
         likelihood = Likelihood(self.noises, self.entries, len(self.experiments), weights, describe)
         return LikelihoodObjective(simulator, self.space, likelihood)
@@ -267,12 +253,11 @@ class Design:
 
         kinds = [self.experiments[batch.experiments[0]] for batch in self.objective.simulator.batches]
         reads = np.any([trace_tree(partial(observed, x), *self._examples(x))[0].reads()[1] for x in kinds], 0)
-        unread = [name for name, is_read in zip(self.space.parameters, reads, strict=True) if not is_read]
-        return [
-            k
-            for k in unread
-            if k in self.space.spans and not self.objective.in_dynamics[self.space.spans[k]].any()
-        ]
+        is_read, in_dynamics = (
+            dict(zip(self.space.parameters, reads, strict=True)),
+            self.objective.in_dynamics,
+        )
+        return [k for k, span in self.space.spans.items() if not (is_read[k] or in_dynamics[span].any())]
 
     @cached_property
     def digest(self) -> str:
@@ -347,10 +332,7 @@ class Design:
         """The t0 or the stops of a run, which may be a function of p."""
         if not is_function(given):
             return np.asarray([] if given is None else given, float)
-        leaves = [
-            jnp.asarray(x[e] if leaf.own else x)
-            for x, leaf in zip(self.space.values(numbers), self.space.leaves, strict=True)
-        ]
+        leaves = jax.device_put(seen_by(self.space.leaves, self.space.values(numbers), e))
         return np.asarray(given(self.bind(leaves, run.constants)), float)
 
     def like_curves(self, curves: np.ndarray, is_one: bool) -> PyTree:

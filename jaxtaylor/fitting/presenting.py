@@ -193,34 +193,17 @@ def _shown(value: PyTree) -> str:
 def _record(design: Design, estimate: Estimate) -> dict[str, list[list[str]]]:
     """Tables, each with its headings first."""
     space, runs = estimate.space, list(design.objective.simulator.runs.items())[:MAX_DRAWN]
-    given = zip(
-        space.names,
-        estimate.first,
-        *space.numbers(np.array([space.lower, space.upper])),
-        space.log,
-        strict=True,
-    )
+    lower, upper = space.numbers(np.array([space.lower, space.upper]))
+    given = zip(space.names, estimate.first, lower, upper, space.log, strict=True)
     parameters = [
         [name, *(number(x, 10) for x in values), "logarithm" if log else "value"]
         for name, *values, log in given
     ]
-    experiments = [
-        [
-            design.labels[e],
-            *(
-                _shown("" if x is None else x)
-                for x in (run.y0, run.t0, run.constants, run.stops, run.doses and run.doses[1:], run.settle)
-            ),
-        ]
-        for e, run in runs
-    ]
-    solver = {
-        "method": "the default",
-        "atol": "by the scale of the state",
-        "dtype": design.dtype,
-    } | design.options
-    settings = solver | estimate.record.get("search", {}) | {"SHA-256 of the data": design.digest[:16]}
-    settings |= {f"SHA-256 of {name}": digest[:16] for name, digest in design.files.items()}
+    setups = [(e, (x.y0, x.t0, x.constants, x.stops, x.doses and x.doses[1:], x.settle)) for e, x in runs]
+    experiments = [[design.labels[e], *(_shown("" if x is None else x) for x in xs)] for e, xs in setups]
+    solver = {"method": "the default", "atol": "by the scale of the state", "dtype": design.dtype}
+    settings = solver | design.options | estimate.record.get("search", {})
+    settings |= {f"SHA-256 of {k}": x[:16] for k, x in {"the data": design.digest, **design.files}.items()}
     return {
         "Starts and bounds": [
             ["Parameter", "First start", "Lower bound", "Upper bound", "Searched in"],
@@ -242,13 +225,8 @@ def report(design: Design, estimate: Estimate, profiles: dict[str, Followed], ti
     space, covariance, limits, lines = estimate.space, estimate.covariance, wald(estimate, LEVEL).T, []
     for i, row in enumerate(estimate.rows()):
         own, is_free = profiles.get(row.name), i < space.size and space.free[i]
-        lines.append(
-            Line(
-                *row,
-                Interval(limits[i, 0], limits[i, 1], LEVEL) if is_free else None,
-                own and Interval(*own.limits, own.level),
-            )
-        )
+        interval = Interval(limits[i, 0], limits[i, 1], LEVEL) if is_free else None
+        lines.append(Line(*row, interval, own and Interval(*own.limits, own.level)))
     censored, at_bound = int(design.entries.is_censored.sum()), estimate.named(space.on_bound(estimate.x))
     figures = {
         "Experiments": str(len(design.labels)),
@@ -263,32 +241,22 @@ def report(design: Design, estimate: Estimate, profiles: dict[str, Followed], ti
         method += " They and the intervals allow for the noise being estimated from the same data."
     if estimate.calibration.skew.any():
         method += " Maximum likelihood makes the noise itself too small, and its interval corrects that."
-    known = space.free & np.isfinite(estimate.errors)
-    chosen = np.flatnonzero(
-        known
-        & (np.isin(np.arange(space.size), space.local[0, : space.shared]) | (space.size <= MAX_CORRELATED))
-    )
-    errors = estimate.errors[chosen]
+    has_room = np.isin(np.arange(space.size), space.local[0, : space.shared]) | (space.size <= MAX_CORRELATED)
+    chosen = np.flatnonzero(space.free & np.isfinite(estimate.errors) & has_room)
+    is_in_doubt = at_bound or np.isinf(estimate.errors).any()
+    followed = [profile_curve(estimate, i, profiles[k]) for i, k in enumerate(space.names) if k in profiles]
     return Report(
         title=title,
         message=estimate.message + f" On a bound: {listed(at_bound)}." * bool(at_bound),
-        status="failed"
-        if not estimate.success
-        else "doubt"
-        if at_bound or np.isinf(estimate.errors).any()
-        else "",
+        status="failed" if not estimate.success else "doubt" if is_in_doubt else "",
         figures=figures,
         method=f"{_describe_loss(design)} {method}",
         lines=lines,
         curves=fitted_curves(design, estimate, CURVE_POINTS, LEVEL, MAX_DRAWN),
         residuals=_residuals(design, estimate),
-        profiles=[
-            profile_curve(estimate, i, profiles[name])
-            for i, name in enumerate(space.names)
-            if name in profiles
-        ],
+        profiles=followed,
         correlated=[space.names[i] for i in chosen],
-        correlation=np.eye(0) if covariance is None else covariance.matrix(chosen) / errors / errors[:, None],
+        correlation=np.eye(0) if covariance is None else estimate.correlation(chosen),
         starts=starts(estimate),
         sources=_sources(design),
         record=_record(design, estimate),

@@ -33,8 +33,6 @@ from jaxtaylor.solution import SolveWarning
 # their column and experiment, plus the second share of the largest in their column.
 SAME_PREDICTIONS = 1e-3, 1e-6
 
-earlier.register()
-
 
 class FitResult:
     """The result of `fit` or `Study.fit`. Printing it gives a summary.
@@ -174,15 +172,8 @@ class FitResult:
     @property
     def correlation(self) -> np.ndarray | None:
         """The correlation matrix, in the order of `names`. NaN beside an undetermined parameter."""
-        if self._estimate.covariance is None:
-            return None
-        errors = np.where(self._estimate.errors == 0, 1, self._estimate.errors)
-        with np.errstate(invalid="ignore"):
-            matrix = np.clip(
-                self._estimate.covariance.matrix(np.arange(len(errors))) / errors / errors[:, None], -1, 1
-            )
-        np.fill_diagonal(matrix, np.where(np.isfinite(errors), 1, np.nan))
-        return matrix
+        estimate = self._estimate
+        return estimate.covariance and estimate.correlation(np.arange(estimate.space.size))
 
     def _like_data(self, values: np.ndarray) -> PyTree:
         if (shapes := self._estimate.row_shapes) is None:
@@ -234,13 +225,10 @@ class FitResult:
         if missing := [i for i in dict.fromkeys(indices) if i not in found]:
             with precision((design := self._design).dtype):
                 quantities = parameter_quantities(self._estimate, missing, level)
-                for i, (followed, is_done) in zip(
-                    missing,
-                    follow(design.objective, self._estimate, quantities, level, progress),
-                    strict=True,
-                ):
-                    found[i] = followed
-                    kept.update({names[i]: followed} if is_done else {})
+                profiles = follow(design.objective, self._estimate, quantities, level, progress)
+            for i, (followed, is_done) in zip(missing, profiles, strict=True):
+                found[i] = followed
+                kept.update({names[i]: followed} if is_done else {})
         return [found[i] for i in indices]
 
     def confint(
@@ -317,12 +305,8 @@ class FitResult:
             if objective is None:
                 low, high = derived.wald()
             else:
-                low, high = np.transpose(
-                    [
-                        x.limits
-                        for x, _ in follow(objective, self._estimate, derived.quantities(), level, progress)
-                    ]
-                )
+                profiles = follow(objective, self._estimate, derived.quantities(), level, progress)
+                low, high = np.transpose([x.limits for x, _ in profiles])
         columns = {"estimate": derived.values, "stderr": derived.errors, "low": low, "high": high}
         return as_frame({"quantity": derived.names} | columns, "quantity")
 
@@ -333,11 +317,9 @@ class FitResult:
             simulator, chosen = design.simulator_for(experiment, ts)
             if is_new:
                 check_doses(simulator.runs[chosen[0]], "")
-            grid = (
-                design.check_times(ts, self._estimate.numbers, simulator.runs[chosen[0]]),
-                np.arange(len(design.columns)),
-            )
-            found = curves(self._estimate, simulator, dict.fromkeys(chosen, grid), level)
+            ts = design.check_times(ts, self._estimate.numbers, simulator.runs[chosen[0]])
+            wanted = dict.fromkeys(chosen, (ts, np.arange(len(design.columns))))
+            found = curves(self._estimate, simulator, wanted, level)
         for e in [e for e, curve in found.items() if curve.failure][:1]:
             where = "" if is_new else design.where(e)
             warnings.warn(
@@ -384,15 +366,9 @@ class FitResult:
         rows, limits = self._estimate.rows(), wald(self._estimate, level)
         names, values, errors, units, notes = (np.array([row[k] for row in rows]) for k in range(5))
         lower, upper = (np.append(side, values[len(side) :]) for side in limits)
-        columns = {
-            "parameter": names,
-            "estimate": values,
-            "stderr": errors,
-            "lower": lower,
-            "upper": upper,
-            "note": notes,
-        }
-        return as_frame(columns | ({"unit": units} if self._estimate.units else {}), "parameter")
+        columns = {"parameter": names, "estimate": values, "stderr": errors, "lower": lower, "upper": upper}
+        columns |= {"note": notes} | ({"unit": units} if self._estimate.units else {})
+        return as_frame(columns, "parameter")
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a JSON file for `load`, and return its path. If that fails, an earlier file stays whole."""

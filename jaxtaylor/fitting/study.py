@@ -1,5 +1,6 @@
 """One model, several experiments, and the parameters that they share."""
 
+import inspect
 import os
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -74,20 +75,10 @@ class Study:
         units: Mapping[str, str] | None = None,
         **solve_options: Any,
     ) -> None:
-        for name in ("t0", "lloq", "settle", "constants"):
-            if name in solve_options:
+        for name in solve_options:
+            if name in ("t0", "lloq", "settle", "constants"):
                 raise TypeError(f"{name} belongs to each jt.Experiment, or to Experiment.from_table.")
-        for name in (
-            "start",
-            "starts",
-            "seed",
-            "seconds",
-            "checkpoint",
-            "optimizer",
-            "max_iterations",
-            "progress",
-        ):
-            if name in solve_options:
+            if name in inspect.signature(Study.fit).parameters:
                 raise TypeError(f"{name} is an option of study.fit.")
         check_options(solve_options, Study, "Study")
         given = list(experiments) if isinstance(experiments, Iterable) else [experiments]
@@ -99,16 +90,8 @@ class Study:
             check_signature(observe, "observe", ("t", "y", "p"))
         if derive is not None:
             check_signature(derive, "derive", ("p",))
-        parts = Parts(
-            f,
-            given,
-            read_parameters(params),
-            observe,
-            copied(noise),
-            derive,
-            check_units(units),
-            copied(solve_options),
-        )
+        params, units = read_parameters(params), check_units(units)
+        parts = Parts(f, given, params, observe, copied(noise), derive, units, copied(solve_options))
         self._design, self._real = design_of(parts), result_dtype(solve_options)
         with precision(self._design.dtype):
             refuse_ambiguities(self._design)
@@ -260,11 +243,8 @@ class Study:
         real = max(self._real, result_dtype(design.options))
         with precision(design.dtype):
             first = design.space.start if start is None else design.space.read_start(start)
-            return FitResult(
-                estimate(design, settings, first, None if checkpoint is None else Path(checkpoint)),
-                real,
-                design,
-            )
+            path = None if checkpoint is None else Path(checkpoint)
+            return FitResult(estimate(design, settings, first, path), real, design)
 
     def __repr__(self) -> str:
         design = self._design
@@ -273,11 +253,7 @@ class Study:
 
 
 def _column(names: Sequence[Hashable]) -> np.ndarray:
-    return (
-        np.array(names)
-        if all(type(name) is int for name in names)
-        else np.fromiter(names, object, len(names))
-    )
+    return np.fromiter(names, int if all(type(name) is int for name in names) else object, len(names))
 
 
 def load(path: str | os.PathLike[str], study: Study | None = None) -> FitResult:

@@ -87,6 +87,10 @@ def _paragraph(words: str, style: str = "note") -> str:
     return f'<p class="{style}">{escape(words)}</p>'
 
 
+def _section(title: str, words: str, *parts: str) -> str:
+    return f"<h2>{title}</h2>{_paragraph(words)}{''.join(parts)}"
+
+
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]], style: str = "") -> str:
     """Without its empty columns. With the style "cards", each row is a card on a narrow screen."""
     first, *rest = [0, *(k for k in range(1, len(header)) if any(row[k] for row in rows))]
@@ -166,28 +170,10 @@ def _estimates(report: Report) -> str:
     for name, value, error, unit, note, wald, profile in report.lines:
         relative = f"{number(100 * error / abs(value), 2)}%" if value and np.isfinite(error) else "–"
         errors = [number(error, 3, True), relative] if wald else ["", ""]
-        rows.append(
-            [
-                name,
-                number(value, _digits(value, error, 5), bool(wald)),
-                unit,
-                _interval(wald),
-                _interval(profile),
-                *errors,
-                note,
-            ]
-        )
-    header = [
-        "Parameter",
-        "Estimate",
-        "Unit",
-        "95% interval",
-        "95% profile interval",
-        "Std. error",
-        "Relative",
-        "Note",
-    ]
-    return "<h2>Estimates</h2>" + _paragraph(report.method) + _table(header, rows, "cards")
+        shown = number(value, _digits(value, error, 5), bool(wald))
+        rows.append([name, shown, unit, _interval(wald), _interval(profile), *errors, note])
+    header = ["Parameter", "Estimate", "Unit", "95% interval", "95% profile interval", "Std. error"]
+    return _section("Estimates", report.method, _table([*header, "Relative", "Note"], rows, "cards"))
 
 
 def _thinned(count: int) -> slice:
@@ -229,12 +215,7 @@ def _curves(report: Report) -> str:
     }
     drawings = [(title, partial(_draw_panel, curves, own)) for title, own in zip(titles, panels, strict=True)]
     words = " ".join(note for note, is_so in notes.items() if is_so)
-    return (
-        "<h2>Fit</h2>"
-        + _paragraph(words)
-        + _key(curves.experiments) * is_shared
-        + _charts(drawings, fills=True)
-    )
+    return _section("Fit", words, _key(curves.experiments) * is_shared, _charts(drawings, fills=True))
 
 
 def _draw_residuals(residuals: Residuals, against: np.ndarray, label: str, ax: "Axes") -> None:
@@ -263,25 +244,13 @@ def _residuals(report: Report) -> str:
     if not len(values := residuals.values[np.isfinite(residuals.values)]):
         return ""
     names = [curves.columns[column] for column in np.unique(residuals.columns)]
+    fitted = f"fitted {names[0] if len(names) == 1 else 'value'}"
     drawings: list[tuple[str, Drawing]] = [
         ("Against time", partial(_draw_residuals, residuals, residuals.times, curves.time)),
-        (
-            "Against the fit",
-            partial(
-                _draw_residuals,
-                residuals,
-                residuals.predicted,
-                f"fitted {names[0] if len(names) == 1 else 'value'}",
-            ),
-        ),
+        ("Against the fit", partial(_draw_residuals, residuals, residuals.predicted, fitted)),
         ("Against normal quantiles", partial(_draw_quantiles, values)),
     ]
-    return (
-        "<h2>Residuals</h2>"
-        + _paragraph(residuals.meaning)
-        + _key(names)
-        + _charts(drawings[: 2 + residuals.is_scaled])
-    )
+    return _section("Residuals", residuals.meaning, _key(names), _charts(drawings[: 2 + residuals.is_scaled]))
 
 
 def _profiles(report: Report) -> str:
@@ -290,7 +259,7 @@ def _profiles(report: Report) -> str:
         "limits of the interval; on a side without one, the data set none."
     )
     drawings = [("", partial(figures.draw_profile, curve=curve)) for curve in report.profiles[:MAX_PANELS]]
-    return "<h2>Profiles</h2>" + _paragraph(words) + _charts(drawings) if drawings else ""
+    return _section("Profiles", words, _charts(drawings)) if drawings else ""
 
 
 def _correlations(report: Report) -> str:
@@ -302,11 +271,7 @@ def _correlations(report: Report) -> str:
         pairs = pairs[np.argsort(-abs(matrix[tuple(pairs.T)]), kind="stable")]
         words = f"Pairs of {len(names)} estimates that correlate more than {STRONG}: {len(pairs) or 'none'}."
         rows = [[f"{names[i]} and {names[j]}", number(matrix[i, j], 4)] for i, j in pairs[:MAX_PAIRS]]
-        return (
-            "<h2>Correlations</h2>"
-            + _paragraph(words)
-            + _table(["Strongest pairs", "Correlation"], rows) * bool(rows)
-        )
+        return _section("Correlations", words, _table(["Strongest pairs", "Correlation"], rows) * bool(rows))
 
     def cell(value: float) -> str:
         shade = f"rgba({'0,114,178' if value > 0 else '213,94,0'},{0.6 * abs(value):.2f})"
@@ -318,15 +283,14 @@ def _correlations(report: Report) -> str:
     )
     foot = "".join(f"<th>{escape(name)}</th>" for name in ["", *names[:-1]])
     words = "Near 1 or −1, the data can hardly tell two parameters apart."
-    return "<h2>Correlations</h2>" + _paragraph(words) + _scrolling(f"{body}<tr>{foot}</tr>", "matrix")
+    return _section("Correlations", words, _scrolling(f"{body}<tr>{foot}</tr>", "matrix"))
 
 
 def _starts(report: Report) -> str:
     losses, endings, iterations, reached, margin = report.starts
     if len(losses) == 1:
-        return "<h2>Starts</h2>" + _paragraph(
-            f"One start, {iterations[0]} iterations. Other starts may find a better optimum."
-        )
+        words = f"One start, {iterations[0]} iterations. Other starts may find a better optimum."
+        return _section("Starts", words)
     counts = ", ".join(f"{endings.count(ending)} {ending}" for ending in dict.fromkeys(endings))
     words = f"{reached} of {len(losses)} starts ended within {margin} of the best loss. Endings: {counts}."
     rows = [
@@ -334,11 +298,8 @@ def _starts(report: Report) -> str:
         for i in range(min(len(losses), MAX_STARTS))
     ]
     table = _table(["Rank", "Loss", "Iterations", "Ending"], rows)
-    return (
-        "<h2>Starts</h2>"
-        + _paragraph(words)
-        + _charts([("", partial(figures.draw_starts, starts=report.starts))], table)
-    )
+    draw = partial(figures.draw_starts, starts=report.starts)
+    return _section("Starts", words, _charts([("", draw)], table))
 
 
 def _record(report: Report) -> str:

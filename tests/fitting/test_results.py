@@ -21,6 +21,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import jaxtaylor as jt
+from jaxtaylor.base.platform import Processor
 from jaxtaylor.fitting.optimise import starts
 from jaxtaylor.fitting.simulate import simulator, stage
 
@@ -307,7 +308,7 @@ def test_worker_threads_have_the_callers_device_and_settings():
 @pytest.mark.slow
 def test_the_accelerators_batches_give_what_the_cpus_do(res, monkeypatch):
     for module in (stage, simulator):
-        monkeypatch.setattr(module, "on_accelerator", lambda: True)
+        monkeypatch.setattr(module, "default_processor", lambda: Processor.ACCELERATOR)
     wide = study().fit()
     assert_allclose([values(wide), values(wide, "stderr")], [values(res), values(res, "stderr")], rtol=1e-7)
     assert study().nll(res.params) == pytest.approx(res.loss)

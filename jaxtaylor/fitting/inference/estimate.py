@@ -89,6 +89,14 @@ class Estimate(NamedTuple):
     def reached(self) -> int:
         return sum(start.loss <= self.loss + SAME_LOSS for start in self.starts)
 
+    def correlation(self, chosen: np.ndarray) -> np.ndarray:
+        assert self.covariance is not None
+        errors = np.where(self.errors == 0, 1, self.errors)[chosen]
+        with np.errstate(invalid="ignore"):
+            matrix = np.clip(self.covariance.matrix(chosen) / errors / errors[:, None], -1, 1)
+        np.fill_diagonal(matrix, np.where(np.isfinite(errors), 1, np.nan))
+        return matrix
+
     def criterion(self, penalty: float) -> float:
         return self.deviance + penalty * (int(self.space.free.sum()) + self.eliminated)
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxtaylor.base.compiled import jit_by_model
 from jaxtaylor.fitting.parameters.space import Space
-from jaxtaylor.fitting.tracing import Function, PyTree, TreeFunction, trace_tree
+from jaxtaylor.fitting.tracing import Function, PyTree, TreeFunction, explaining_traces, trace_tree
 
 
 def _summed(prior: Function, value: Array) -> Array:
@@ -51,13 +51,8 @@ class Priors:
         self._space, self.names, self._positions, traces = space, list[str](), list[int](), []
         for i, (name, parameter) in enumerate(space.parameters.items()):
             if parameter.prior is not None and space.leaves[i].free:
-                try:
+                with explaining_traces(f"the prior of {name}"):
                     traces.append(trace_tree(partial(_summed, parameter.prior), space.example_leaves()[i]))
-                except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-                    raise TypeError(
-                        f"The prior of {name} must be written in JAX: use jax.scipy.stats in place of "
-                        "scipy.stats, and jnp.where in place of `if`."
-                    ) from error
                 self.names.append(name)
                 self._positions.append(i)
         self._what = tuple(x[0] for x in traces), tuple(space.leaves[i].shape for i in self._positions)

@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from threading import Event, Lock
 
-from jaxtaylor.base.bar import REDRAW_SECONDS
-from jaxtaylor.base.interrupts import with_settings
+from jaxtaylor.base.interrupts import POLL_SECONDS, with_settings
 from jaxtaylor.base.platform import cores
 
 
@@ -34,7 +33,7 @@ def in_threads(
         pending = {pool.submit(worker) for _ in range(cores())}
         launched.set()
         while pending:
-            done, pending = wait(pending, REDRAW_SECONDS, FIRST_EXCEPTION)
+            done, pending = wait(pending, POLL_SECONDS, FIRST_EXCEPTION)
             for future in done:
                 future.result()
             show()

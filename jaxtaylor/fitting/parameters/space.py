@@ -1,6 +1,6 @@
 """Named parameters as one vector, and the draws of its starts."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -27,6 +27,11 @@ class Leaf(NamedTuple):
     dtype: np.dtype
     own: bool  # each experiment has its own value
     free: bool
+
+
+def seen_by(leaves: Sequence[Leaf], values: Iterable[PyTree], experiment: PyTree) -> list[PyTree]:
+    """The values of the leaves for one experiment, or for an array of them."""
+    return [x[experiment] if leaf.own else x for x, leaf in zip(values, leaves, strict=True)]
 
 
 class Space(Box):

@@ -16,11 +16,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtaylor.base.compiled import jit_by_model
+from jaxtaylor.base.platform import Processor, default_processor
 from jaxtaylor.base.precision import default_float
-from jaxtaylor.fitting.parameters.space import Leaf, Space
+from jaxtaylor.fitting.parameters.space import Leaf, Space, seen_by
 from jaxtaylor.fitting.simulate.dynamics import Dynamics, System, layout_of
 from jaxtaylor.fitting.simulate.schedules import Readings, Run, Schedule, Sizes
-from jaxtaylor.fitting.simulate.stage import Calls, Results, Stage, joined, on_accelerator
+from jaxtaylor.fitting.simulate.stage import Calls, Results, Stage, joined
 from jaxtaylor.fitting.simulate.verdicts import succeeded
 from jaxtaylor.fitting.tracing import (
     Function,
@@ -84,18 +85,17 @@ def _rows(tree: PyTree, chosen: np.ndarray | int) -> PyTree:
 
 
 @jit_by_model
-def _run_traced(what: tuple[_Program, bool], values: list[Array], arrays: PyTree) -> tuple[Array, Array]:
+def _run_traced(what: tuple[_Program, Processor], values: list[Array], arrays: PyTree) -> tuple[Array, Array]:
     """The values of a batch, and whether all its solves succeeded, as a function that JAX can transform."""
-    (program, is_wide), (captured, members, settlers, sources) = what, arrays
+    (program, processor), (captured, members, settlers, sources) = what, arrays
 
     def mapped(function: Function, members: PyTree) -> PyTree:
         if len(members[0]) == 1:
             return jax.tree.map(lambda x: x[None], function(_rows(members, 0)))
         # Under `vmap` every experiment takes every branch, which only an accelerator can afford.
-        return jax.vmap(function)(members) if is_wide else lax.map(function, members)
+        return lax.map(function, members) if processor is Processor.CPU else jax.vmap(function)(members)
 
-    def leaves_of(experiment: Array) -> list[Array]:
-        return [x[experiment] if leaf.own else x for x, leaf in zip(values, program.leaves, strict=True)]
+    leaves_of = partial(seen_by, program.leaves, values)
 
     def run(member: PyTree) -> tuple[Array, Array]:
         leaves, (_, setup, schedule, settled) = leaves_of(member[0]), member
@@ -161,10 +161,8 @@ class Batch:
         """For members by their position in the batch. Of the values of the leaves, the fixed ones count."""
 
         def prepare(stage: Stage, chosen: np.ndarray, *rest: PyTree) -> Calls:
-            pairs = zip(values, self._space.leaves, strict=True)
-            return stage.prepare(
-                len(chosen), [x[self.experiments[chosen]] if leaf.own else x for x, leaf in pairs], *rest
-            )
+            leaves = seen_by(self._space.leaves, values, self.experiments[chosen])
+            return stage.prepare(len(chosen), leaves, *rest)
 
         (settlers, sources), setups = self._settlers(members), _rows(self._setups, members)
         reruns = _rows((self._reruns, self.schedules), settlers)
@@ -228,7 +226,7 @@ class Batch:
             )
 
     def traced(self, values: Sequence[PyTree]) -> tuple[Array, Array]:
-        return _run_traced((self.program, on_accelerator()), list(values), self._traced_arrays)
+        return _run_traced((self.program, default_processor()), list(values), self._traced_arrays)
 
 
 class Simulator:
@@ -250,7 +248,7 @@ class Simulator:
                 layouts[key] = layout_of(run.y0, system.bind, space.example_leaves(), constants)
             groups.setdefault((layouts[key], *key[1:]), {})[e] = run
         self.batches = [Batch(system, space, members, key[0]) for key, members in groups.items()]
-        self._plans: dict[bool, list[_Plan]] = {}
+        self._plans: dict[Processor, list[_Plan]] = {}
 
     def is_as_traced(self) -> bool:
         """Whether the user's functions, and what they close over, are still what they were."""
@@ -290,11 +288,10 @@ class Simulator:
         def plans(values: PyTree) -> list[_Plan]:
             return [x.plan(np.arange(len(x.experiments)), x.schedules, values) for x in self.batches]
 
-        is_wide = on_accelerator()
-        if values is None and is_wide not in self._plans:
-            self._plans[is_wide] = plans(self._space.values(numbers))
+        if values is None and (processor := default_processor()) not in self._plans:
+            self._plans[processor] = plans(self._space.values(numbers))
         z, parts = numbers[self._space.local].astype(self._space.dtype), list[PyTree]()
-        for i, plan in enumerate(self._plans[is_wide] if values is None else plans(values)):
+        for i, plan in enumerate(self._plans[processor] if values is None else plans(values)):
             batch = self.batches[i]
             courses, verdicts = (
                 batch.solve(plan, z, differentiate, threads)

@@ -21,6 +21,7 @@ from jaxtaylor.base.arrays import at, put
 from jaxtaylor.base.compiled import jit_by_model
 from jaxtaylor.base.interrupts import with_settings
 from jaxtaylor.base.jaxprs import evaluate
+from jaxtaylor.base.platform import Processor, default_processor
 from jaxtaylor.fitting.parameters.space import Leaf
 from jaxtaylor.fitting.tracing import MAX_PROGRAMS, Function, PyTree, TreeFunction, canonical
 from jaxtaylor.model.program import TracedFunction
@@ -28,11 +29,6 @@ from jaxtaylor.model.program import TracedFunction
 # The most experiments in one call, and the most numbers in its results. A CPU needs only enough to hide the
 # cost of the call, and fills the room that is not used with zeros. An accelerator needs width.
 CPU_ROOM, ACCELERATOR_ROOM = (64, 1 << 16), (1 << 14, 1 << 26)
-
-
-def on_accelerator() -> bool:
-    device = jax.config.values["jax_default_device"] or jax.default_backend()
-    return getattr(device, "platform", device) != "cpu"
 
 
 class _Source(NamedTuple):
@@ -179,7 +175,7 @@ class Stage:
     def prepare(self, count: int, leaves: Sequence[PyTree], *rest: PyTree) -> Calls:
         """For so many experiments, which lie along the first axis of `rest` and of their own leaves."""
         arrays: list[PyTree] = [*leaves, *[None] * self._states, *jax.tree.leaves(rest)]
-        is_wide = on_accelerator()
+        is_wide = default_processor() is Processor.ACCELERATOR
         members, numbers = ACCELERATOR_ROOM if is_wide else CPU_ROOM
         room = 1 << int(np.log2(np.clip(numbers // (self.function.size * (1 + len(self.along))), 1, members)))
         if is_wide:

@@ -1,16 +1,15 @@
 """Studies and results that earlier releases pickled. They name the modules and attributes of their time."""
 
-import sys
 from collections import namedtuple
 from collections.abc import Callable
 from functools import partial
-from types import ModuleType, SimpleNamespace
+from types import SimpleNamespace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxtaylor.fitting import parameters as parameters_package
+from jaxtaylor.base import old_paths
 from jaxtaylor.fitting.assembly import Design, Parts, design_of
 from jaxtaylor.fitting.course import OwnLoss, Table, TimeCourse
 from jaxtaylor.fitting.data.experiment import Experiment, side_by_side
@@ -44,17 +43,12 @@ _MODULES: dict[str, dict[str, type]] = {
     "model": {"Model": SimpleNamespace},
     "named": {"NamedSpace": SimpleNamespace},
     "noise": {"Laplace": Laplace, "LogNormal": LogNormal, "Normal": Normal},
+    "parameters": {"Parameter": Parameter, "Space": SimpleNamespace},
     "runs": {"Doses": Doses, "Readings": Readings},
     "space": {"Leaf": Leaf},
     "subject": {"Entries": _Entries},
 }
-
-
-def register() -> None:
-    vars(parameters_package).update(Parameter=Parameter, Space=SimpleNamespace)
-    for name, classes in _MODULES.items():
-        module = sys.modules[f"jaxtaylor.fitting.{name}"] = ModuleType(f"jaxtaylor.fitting.{name}")
-        vars(module).update(classes)
+old_paths.register({f"fitting.{name}": classes for name, classes in _MODULES.items()})
 
 
 def design_source(old: Any) -> Callable[[], Design]:
