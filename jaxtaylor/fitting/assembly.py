@@ -253,10 +253,8 @@ class Design:
 
         kinds = [self.experiments[batch.experiments[0]] for batch in self.objective.simulator.batches]
         reads = np.any([trace_tree(partial(observed, x), *self._examples(x))[0].reads()[1] for x in kinds], 0)
-        is_read, in_dynamics = (
-            dict(zip(self.space.parameters, reads, strict=True)),
-            self.objective.in_dynamics,
-        )
+        is_read = dict(zip(self.space.parameters, reads, strict=True))
+        in_dynamics = self.objective.in_dynamics
         return [k for k, span in self.space.spans.items() if not (is_read[k] or in_dynamics[span].any())]
 
     @cached_property
@@ -274,10 +272,8 @@ class Design:
         """The same design with other values for its entries."""
         other, parts = object.__new__(type(self)), self.entries.by_experiment(len(self.experiments))
         vars(other).update({name: x for name, x in vars(self).items() if name != "digest"})
-        other.entries, other.experiments = (
-            self.entries._replace(measured=measured),
-            list(map(copy, self.experiments)),
-        )
+        other.entries = self.entries._replace(measured=measured)
+        other.experiments = list(map(copy, self.experiments))
         for experiment, own in zip(other.experiments, parts, strict=True):
             table = side_by_side(experiment.data, len(experiment.ts))
             table[~np.isnan(table)] = measured[own]

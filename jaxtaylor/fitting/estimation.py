@@ -63,13 +63,8 @@ def _describe(
     numbers, ending = space.numbers(best.x), Ending.INTERRUPTED if is_cut else best.ending
     has_slopes = objective.needs_matrix or objective.width <= (MAX_PARAMETERS if objective.has_matrix else 0)
     simulation = objective.simulate(best.x) if has_slopes else design.simulate(numbers)
-    message, covariance, calibration, loss, doubt = (
-        ending.value,
-        None,
-        Calibration.uniform(space.size),
-        np.nan,
-        None,
-    )
+    message, covariance, calibration, loss = ending.value, None, Calibration.uniform(space.size), np.nan
+    doubt = None
 
     def names(mask: np.ndarray) -> str:
         return listed(space.names[i] for i in np.flatnonzero(mask))

@@ -106,10 +106,8 @@ def fit(
         parts = Parts(f, [run], named, observe, None, None, check_units(units), copied(solve_options))
         return TimeCourse(parts, tree, table, None if loss is None else OwnLoss(loss))
 
-    design, real = (
-        _with_series(traced, params, bounds) if _is_labelled(params) else traced(params, bounds),
-        result_dtype(solve_options, params),
-    )
+    design = _with_series(traced, params, bounds) if _is_labelled(params) else traced(params, bounds)
+    real = result_dtype(solve_options, params)
     if len(names := design.unmatched) > 1 and (table.keys or names != sorted(names)):  # type: ignore[type-var]
         given = (
             f"The names in data ({listed(table.keys)}) are not the model's"

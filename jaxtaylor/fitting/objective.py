@@ -34,15 +34,10 @@ class Objective(Loss):
 
     def __init__(self, simulator: Simulator, space: Space) -> None:
         self.simulator, self.space, self.priors = simulator, space, Priors(space)
-        self.width, self.is_single, self.needs_matrix = (
-            space.local.shape[1],
-            space.dtype == SINGLE,
-            self.has_matrix,
-        )
-        self.in_dynamics, self.in_use = (
-            simulator.differentiated(observing=False),
-            simulator.differentiated(observing=True),
-        )
+        self.width, self.is_single = space.local.shape[1], space.dtype == SINGLE
+        self.needs_matrix = self.has_matrix
+        self.in_dynamics = simulator.differentiated(observing=False)
+        self.in_use = simulator.differentiated(observing=True)
 
     @abstractmethod
     def total(self, values: Sequence[PyTree]) -> Array:
@@ -149,10 +144,8 @@ class LikelihoodObjective(Objective):
         curvature = likelihood.steering(terms)
         weights = np.einsum("...ii->...i", curvature)
         jacobians = self.jacobians(x, simulation, (terms.gradient != 0) | (weights != 0))
-        loss, gradient = (
-            float(terms.losses.sum()),
-            space.gather(np.einsum("emv,emvl->el", terms.gradient, jacobians)),
-        )
+        loss = float(terms.losses.sum())
+        gradient = space.gather(np.einsum("emv,emvl->el", terms.gradient, jacobians))
         blocks, squares = gram(jacobians, curvature), np.einsum("emv,emvl->vel", abs(weights), jacobians**2)
         others = squares[1:].sum(0)
         if self.priors:

@@ -236,10 +236,8 @@ class Study:
         Returns:
             The `FitResult` of the best start. If that did not converge, a `SolveWarning` is issued.
         """
-        settings, design = (
-            check_settings(optimizer, max_iterations, progress, starts, seed, seconds),
-            self._design,
-        )
+        settings = check_settings(optimizer, max_iterations, progress, starts, seed, seconds)
+        design = self._design
         real = max(self._real, result_dtype(design.options))
         with precision(design.dtype):
             first = design.space.start if start is None else design.space.read_start(start)

@@ -100,10 +100,8 @@ def scale_axes(ax: "Axes", own: Sequence[Series], curves: Curves) -> None:
     measured, fitted = (np.concatenate([getattr(x, name) for x in own]) for name in ("measured", "curve"))
     if len(measured) and (all(x.column in curves.in_logs for x in own) or wants_log_values(measured)):
         reached = np.append(fitted[np.isfinite(fitted)], measured)
-        low, high = (
-            max(reached.min(), measured.min() / LOG_MARGIN),
-            min(reached.max(), measured.max() * LOG_MARGIN),
-        )
+        low = max(reached.min(), measured.min() / LOG_MARGIN)
+        high = min(reached.max(), measured.max() * LOG_MARGIN)
         margin = max(high / low, 1.2) ** 0.05
         ax.set(yscale="log", ylim=(low / margin, high * margin))
         _plain_ticks(ax.yaxis, low, high)

@@ -220,10 +220,8 @@ def _curves(report: Report) -> str:
 
 def _draw_residuals(residuals: Residuals, against: np.ndarray, label: str, ax: "Axes") -> None:
     shown = np.flatnonzero(np.isfinite(residuals.values) & np.isfinite(against))
-    shown, reach = (
-        shown[_thinned(len(shown))],
-        1.1 * np.nanmax(abs(residuals.values), initial=2.5 * residuals.is_scaled),
-    )
+    shown = shown[_thinned(len(shown))]
+    reach = 1.1 * np.nanmax(abs(residuals.values), initial=2.5 * residuals.is_scaled)
     ax.axhline(0, color="0.4", linestyle="--", linewidth=0.8)
     for k, column in enumerate(np.unique(residuals.columns)):
         own = shown[residuals.columns[shown] == column]

@@ -65,10 +65,8 @@ class Calibration(NamedTuple):
 
         if not (np.ndim(level) == 0 and 0 < level < 1):
             raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
-        tails, freedom = (
-            (1 + np.array([[-level], [level]])) / 2,
-            np.where(self.freedom > NO_FREEDOM, self.freedom, np.nan),
-        )
+        tails = (1 + np.array([[-level], [level]])) / 2
+        freedom = np.where(self.freedom > NO_FREEDOM, self.freedom, np.nan)
         variances = self.total / chdtri(freedom, np.where(self.skew < 0, 1 - tails, tails))
         return stdtrit(freedom, tails) * self.stretch, np.log(variances)
 

@@ -109,12 +109,8 @@ class _Information:
     """What the measurements and the priors say of the parameters at the optimum of a likelihood."""
 
     def __init__(self, objective: LikelihoodObjective, point: Point, simulation: Simulation) -> None:
-        self._objective, self._point, self._simulation, self._space = (
-            objective,
-            point,
-            simulation,
-            objective.space,
-        )
+        self._objective, self._point, self._simulation = objective, point, simulation
+        self._space = objective.space
         likelihood, values = objective.likelihood, simulation.values.copy()
         # The weight of a measurement shows in its slope, which an exact fit would make zero.
         values[..., 0] *= 1 + 4 * objective.space.epsilon * (values[..., 0] == likelihood.known)
@@ -133,10 +129,8 @@ class _Information:
         """Against a prior the data keep a slope, and so a curvature that Gauss-Newton's matrix misses."""
         objective, space, x, usual = self._objective, self._space, self._point.x, self._blocks()
         norms = np.sqrt(objective.arrow(usual).diagonal)
-        steps, exact = (
-            STEPS[objective.is_single] * np.minimum(1 / norms, space.sizes(x) / 10),
-            np.zeros(usual.shape),
-        )
+        steps = STEPS[objective.is_single] * np.minimum(1 / norms, space.sizes(x) / 10)
+        exact = np.zeros(usual.shape)
         for k, places in enumerate(space.local.T):
             for sign in (-1, 1):
                 moved = x + sign * steps * np.isin(np.arange(space.size), places) * space.free
@@ -190,10 +184,8 @@ class _Information:
             skew[places] = -(cubes / squares)[places]
 
             # The third derivative of the loss says in which coordinate it has that skew.
-            lengths, step = (
-                STEPS[objective.is_single] * np.minimum(errors, space.sizes(point.x) / 2),
-                np.zeros(space.size),
-            )
+            lengths = STEPS[objective.is_single] * np.minimum(errors, space.sizes(point.x) / 2)
+            step = np.zeros(space.size)
             step[space.local] = direction * lengths[places, None]
             down, up = (self._gradient(point.x + sign * step) for sign in (-1, 1))
             second, third = (

@@ -52,10 +52,8 @@ class Delta:
 
     def mean(self, sides: np.ndarray, gradients: np.ndarray, places: np.ndarray) -> np.ndarray:
         """(2, ...) from (2, numbers) signed values for the lower and the upper limit of each number."""
-        shares, own = (
-            gradients**2 * self._variances[places],
-            sides[:, places].reshape(2, *[1] * (gradients.ndim - 1), -1),
-        )
+        shares = gradients**2 * self._variances[places]
+        own = sides[:, places].reshape(2, *[1] * (gradients.ndim - 1), -1)
         total, signs = shares.sum(-1), np.array([-1.0, 1.0]).reshape(2, *[1] * (gradients.ndim - 1))
         with np.errstate(all="ignore"):
             weighted = np.where(shares != 0, shares * np.where(gradients > 0, own, -own[::-1]), 0).sum(-1)

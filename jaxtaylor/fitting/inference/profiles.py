@@ -123,13 +123,8 @@ class Side:
 
     def __init__(self, objective: Objective, quantity: Quantity, best: Station, root: float) -> None:
         self._objective, self._quantity, self._best = objective, quantity, best
-        self.points, self.limit, self.is_done, self._sign, self.rise = (
-            [best],
-            np.nan,
-            False,
-            np.sign(root),
-            root**2,
-        )
+        self.points, self.limit, self.is_done, self._sign = [best], np.nan, False, np.sign(root)
+        self.rise = root**2
 
     def _height(self, point: Station) -> float:
         """0 at the optimum and 1 at the limit."""
@@ -144,10 +139,8 @@ class Side:
 
     def _optimise(self, target: float, near: Station, other: Station, stop: Event) -> Station:
         """The least loss at this target, starting on the line through two known points."""
-        objective, station = (
-            self._quantity.held(self._objective, target),
-            partial(self._quantity.station, target=target),
-        )
+        objective = self._quantity.held(self._objective, target)
+        station = partial(self._quantity.station, target=target)
         share = 0 if near is other else (target - near.target) / (other.target - near.target)
         start = objective(objective.space.clip(near.x + share * (other.x - near.x)))
         if share and self._height(station(start)) > self._height(near) + TOO_FAST:

@@ -73,11 +73,8 @@ class Priors:
             for k in self.names
         ]
         found = _expand(self._what, self._captured, [numbers[span].astype(space.dtype) for span in spans])
-        loss, gradient, blocks = (
-            0.0,
-            np.zeros(space.size),
-            np.zeros((*space.local.shape, space.local.shape[1])),
-        )
+        loss, gradient = 0.0, np.zeros(space.size)
+        blocks = np.zeros((*space.local.shape, space.local.shape[1]))
         for span, (value, first, second) in zip(spans, jax.device_get(found), strict=True):
             loss, gradient[span] = loss - float(value.sum()), -first * slopes[span]
             block = -second * slopes[span][:, None] * slopes[span][..., None]

@@ -73,10 +73,8 @@ def _hessian_row(objective: Loss, point: Point, i: int) -> np.ndarray:
         near = [objective(space.clip(x + offset * (np.arange(space.size) == i))) for offset in offsets]
         if any(p.failed for p in near):
             continue
-        (a, b), (u, v) = (
-            offsets,
-            [(p.gradient - point.gradient) / d for p, d in zip(near, offsets, strict=True)],
-        )
+        (a, b) = offsets
+        (u, v) = [(p.gradient - point.gradient) / d for p, d in zip(near, offsets, strict=True)]
         row = (b * u - a * v) / (b - a)
         mismatch = abs(u[i] - v[i]) / abs(row[i]) if row[i] else np.inf
         if mismatch < least:

@@ -78,10 +78,7 @@ def _run(search: Search, free: np.ndarray, is_first: bool, max_steps: int) -> bo
         assert hessian is not None
         with np.errstate(all="ignore"):
             step = _step(search, hessian, free, units, radius)
-            promise, length = (
-                -step @ (point.gradient + hessian @ step / 2),
-                np.linalg.norm(step / units),
-            )
+            promise, length = -step @ (point.gradient + hessian @ step / 2), np.linalg.norm(step / units)
         negligible = search.loss_tolerance * point.scale / 10
         if not promise > negligible or (abs(step) <= search.step_tolerance * space.magnitudes(point.x)).all():
             return True

@@ -272,20 +272,15 @@ class Dynamics:
 
     def _jumps(self, setup: Setup, p: PyTree) -> tuple[PyTree, PyTree]:
         """The stops and `at_stop` for `solve`: the experiment's own, and after them its doses."""
-        stops, doses, count = (
-            None if self._stops is None else self._stops(setup.stops, p),
-            setup.doses,
-            self._stop_count,
-        )
+        stops, doses = None if self._stops is None else self._stops(setup.stops, p), setup.doses
+        count = self._stop_count
 
         def at_stop(i: Array, t: Array, y: PyTree, p: PyTree) -> PyTree:
             after = y if self._at_stop is None else self._at_stop(setup.at_stop, i, t, y, p)
             if doses is None:
                 return after
-            amount, target = (
-                doses.amounts[jnp.maximum(i - count, 0)],
-                self._layout.tree.unflatten(doses.state),
-            )
+            amount = doses.amounts[jnp.maximum(i - count, 0)]
+            target = self._layout.tree.unflatten(doses.state)
             return choose(i < count, after, jax.tree.map(lambda x, unit: x + amount * unit, y, target))
 
         if doses is not None:
