@@ -67,6 +67,7 @@ def test_only_public_modules_of_the_declared_dependencies_are_imported():
         "pandas",
         "platformdirs",
         "scipy",
+        "tqdm",
         *sys.stdlib_module_names,
     }
     found = [names for path in SOURCES for names in imports_of(path)]
