@@ -1,5 +1,6 @@
 """What happens within an experiment: doses, settling, steady states and constants for each row."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -119,7 +120,7 @@ def test_settling_steady_states_and_constants_for_each_row():
 
 
 @pytest.mark.slow
-def test_the_course_gives_the_derivatives_of_a_steady_state_that_keeps_a_total(monkeypatch):
+def test_the_course_gives_the_derivatives_of_a_steady_state_that_keeps_a_total(monkeypatch, caplog):
     def f(t, y, p):
         return (p["k"] * p["u"] * y[0] - y[1]) * jnp.array([-1, 1])
 
@@ -153,15 +154,18 @@ def test_the_course_gives_the_derivatives_of_a_steady_state_that_keeps_a_total(m
         assert_allclose(list(res.params.values()), best.x, rtol=1e-5)
         assert_allclose(res.covariance, np.linalg.inv(best.jac.T @ best.jac), rtol=1e-4)
 
-    check(study.fit())
+    monkeypatch.setattr("jaxtaylor.fitting.simulate.simulator.cores", lambda: 2)
+    with jax.log_compiles():
+        check(study.fit())
+    assert sum("Compiling jit(_run)" in record.getMessage() for record in caplog.records) == 3
     (batch,) = study._design.objective.simulator.batches
-    assert not batch.settle.is_linearised
+    assert not batch.settle.is_compiled(True)
 
     # A rerun that ends elsewhere gives way to the stage's own derivatives.
     monkeypatch.setattr(batch, "_reruns", batch._reruns._replace(constants={"u": np.zeros(2)}))
     study._design.objective.simulator._plans.clear()
     check(study.fit())
-    assert batch.settle.is_linearised
+    assert batch.settle.is_compiled(True)
 
 
 @pytest.mark.slow

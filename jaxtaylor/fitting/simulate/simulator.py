@@ -5,6 +5,7 @@ shared parameters and one experiment's own, so its cost grows in proportion to t
 """
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import prod
@@ -16,7 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtaylor.base.compiled import jit_by_model
-from jaxtaylor.base.platform import Processor, default_processor
+from jaxtaylor.base.interrupts import with_settings
+from jaxtaylor.base.platform import Processor, cores, default_processor
 from jaxtaylor.base.precision import default_float
 from jaxtaylor.fitting.parameters.space import Leaf, Space, seen_by
 from jaxtaylor.fitting.simulate.dynamics import Dynamics, System, layout_of
@@ -136,8 +138,8 @@ class Batch:
         if dynamics.settlings:
             traced = trace_tree(dynamics.settle, examples, None, _rows(self._settlings, 0))
             self.settle = Stage(traced, leaves, self.spans, None)
-        settled = self.settle and (states(), np.zeros((), default_float()))
-        traced = trace_tree(dynamics.course, examples, settled, *member)
+        self._rest = self.settle and (states(), np.zeros((), default_float()))
+        traced = trace_tree(dynamics.course, examples, self._rest, *member)
         self.course = Stage(traced, leaves, self.spans, self.settle)
         traced = trace_tree(dynamics.measure, examples, states(self.sizes.times + self.has_steady), *member)
         self.measure = Stage(traced, leaves, self.spans, self.course, is_last=True)
@@ -182,21 +184,33 @@ class Batch:
         if self.settle is None:
             courses = self.course(plan.course, z[plan.experiments], differentiate, threads=threads)
             return courses, joined(courses, lambda x: x.rest[0])
-        *settled, (verdicts, _) = _rows(
-            self._settled(plan, z[plan.settlers], differentiate, threads), plan.sources
-        )
+        distinct = self._settled(plan, z, differentiate, threads)
+        *settled, (verdicts, _) = _rows(distinct, plan.sources)
         courses = self.course(plan.course, z[plan.experiments], differentiate, settled, threads)
         return courses, np.where(succeeded(verdicts)[:, None], joined(courses, lambda x: x.rest[0]), verdicts)
+
+    def _filled(self, value: float, *leading: int) -> PyTree:
+        """Like what the settling returns, with these axes in front."""
+        return jax.tree.map(lambda x: np.full(leading + x.shape, value, x.dtype), self._rest)
 
     def _settled(self, plan: _Plan, z: np.ndarray, differentiate: bool, threads: int) -> Results:
         """The stage's own derivatives are compiled only if a rerun by the course does not give them."""
         assert self.settle is not None and plan.settle is not None
-        settle, along = partial(self.settle, plan.settle, z, threads=threads), self.settle.along
-        if plan.rerun is None or not (differentiate and len(along)):
-            return joined(settle(differentiate), lambda x: x)
-        value, _, (verdicts, slack) = found = joined(settle(False), lambda x: x)
-        zeros = jax.tree.map(lambda x: np.zeros((len(x), len(along), *x.shape[1:]), x.dtype), value)
-        reruns = self.course(plan.rerun, z, True, (value, zeros), threads)
+        settle = partial(self.settle, plan.settle, z[plan.settlers], threads=threads)
+        along = self.settle.along
+        is_rerun = differentiate and len(along) > 0 and plan.rerun is not None
+        with ThreadPoolExecutor(1) as pool:
+            if cores() > 1 and not self.course.is_compiled(differentiate):
+                # XLA compiles a loop on one core. So the course compiles meanwhile, from a state that fails.
+                count = len(plan.experiments)
+                lost = self._filled(np.nan, count), self._filled(0, count, len(along) * differentiate)
+                task = partial(self.course, plan.course, z[plan.experiments], differentiate, lost)
+                pool.submit(with_settings(task))
+            value, _, (verdicts, slack) = found = joined(settle(differentiate and not is_rerun), lambda x: x)
+        if plan.rerun is None or not is_rerun:
+            return found
+        zeros = self._filled(0, len(plan.settlers), len(along))
+        reruns = self.course(plan.rerun, z[plan.settlers], True, (value, zeros), threads)
         ends, slopes = joined(reruns, lambda x: x[:2])
         rows = np.flatnonzero(np.isin(self.course.along, along))
 
@@ -262,7 +276,7 @@ class Simulator:
     @property
     def is_linearised(self) -> bool:
         """If so, values alone come sooner with their derivatives than from a program not yet compiled."""
-        return all(batch.course.is_linearised for batch in self.batches)
+        return all(batch.course.is_compiled(True) for batch in self.batches)
 
     def differentiated(self, observing: bool) -> np.ndarray:
         """Which numbers of the search the solves read; if `observing`, or the observation or the noise."""

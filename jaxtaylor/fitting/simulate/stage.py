@@ -167,10 +167,9 @@ class Stage:
         carried = tuple(rows.get(k, -1) for k in self.along) if rows else None
         self._code = canonical(_Code(self.function.traced, tuple(sources), carried))
 
-    @property
-    def is_linearised(self) -> bool:
-        """Whether it has been compiled with derivatives, for any study."""
-        return True in self._code.modes
+    def is_compiled(self, differentiate: bool) -> bool:
+        """With derivatives, or without; for any study."""
+        return differentiate in self._code.modes
 
     def prepare(self, count: int, leaves: Sequence[PyTree], *rest: PyTree) -> Calls:
         """For so many experiments, which lie along the first axis of `rest` and of their own leaves."""
@@ -213,7 +212,7 @@ class Stage:
             )
 
         tasks = [partial(call, *part) for part in calls.parts]
-        if threads == 1 or len(tasks) == 1 or calls.is_wide or differentiate not in self._code.modes:
+        if threads == 1 or len(tasks) == 1 or calls.is_wide or not self.is_compiled(differentiate):
             results = [task() for task in tasks]
         else:
             with ThreadPoolExecutor(threads) as pool:
