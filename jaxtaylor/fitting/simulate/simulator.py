@@ -5,6 +5,7 @@ shared parameters and one experiment's own, so its cost grows in proportion to t
 """
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import prod
@@ -16,10 +17,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtaylor.base.compiled import jit_by_model
-from jaxtaylor.fitting.parameters.space import Leaf, Space
+from jaxtaylor.base.interrupts import with_settings
+from jaxtaylor.base.platform import Processor, cores, default_processor
+from jaxtaylor.base.precision import default_float
+from jaxtaylor.fitting.parameters.space import Leaf, Space, seen_by
 from jaxtaylor.fitting.simulate.dynamics import Dynamics, System, layout_of
 from jaxtaylor.fitting.simulate.schedules import Readings, Run, Schedule, Sizes
-from jaxtaylor.fitting.simulate.stage import Calls, Results, Stage, joined, on_accelerator
+from jaxtaylor.fitting.simulate.stage import Calls, Results, Stage, joined
 from jaxtaylor.fitting.simulate.verdicts import succeeded
 from jaxtaylor.fitting.tracing import (
     Function,
@@ -67,6 +71,7 @@ class _Plan(NamedTuple):
     settlers: np.ndarray  # one experiment for each way of settling
     sources: np.ndarray  # which of those each member starts from
     settle: Calls | None
+    rerun: Calls | None  # of the course, for the derivatives of the settling
     course: Calls
     measure: Calls
 
@@ -82,18 +87,17 @@ def _rows(tree: PyTree, chosen: np.ndarray | int) -> PyTree:
 
 
 @jit_by_model
-def _run_traced(what: tuple[_Program, bool], values: list[Array], arrays: PyTree) -> tuple[Array, Array]:
+def _run_traced(what: tuple[_Program, Processor], values: list[Array], arrays: PyTree) -> tuple[Array, Array]:
     """The values of a batch, and whether all its solves succeeded, as a function that JAX can transform."""
-    (program, is_wide), (captured, members, settlers, sources) = what, arrays
+    (program, processor), (captured, members, settlers, sources) = what, arrays
 
     def mapped(function: Function, members: PyTree) -> PyTree:
         if len(members[0]) == 1:
             return jax.tree.map(lambda x: x[None], function(_rows(members, 0)))
         # Under `vmap` every experiment takes every branch, which only an accelerator can afford.
-        return jax.vmap(function)(members) if is_wide else lax.map(function, members)
+        return lax.map(function, members) if processor is Processor.CPU else jax.vmap(function)(members)
 
-    def leaves_of(experiment: Array) -> list[Array]:
-        return [x[experiment] if leaf.own else x for x, leaf in zip(values, program.leaves, strict=True)]
+    leaves_of = partial(seen_by, program.leaves, values)
 
     def run(member: PyTree) -> tuple[Array, Array]:
         leaves, (_, setup, schedule, settled) = leaves_of(member[0]), member
@@ -102,7 +106,7 @@ def _run_traced(what: tuple[_Program, bool], values: list[Array], arrays: PyTree
 
     settled, good = None, jnp.asarray(True)
     if (settle := program.settle) is not None:
-        settled, verdicts = mapped(lambda x: settle(captured[0], leaves_of(x[0]), None, x[1]), settlers)
+        settled, (verdicts, _) = mapped(lambda x: settle(captured[0], leaves_of(x[0]), None, x[1]), settlers)
         settled, good = _rows(settled, sources), succeeded(verdicts).all()
     tables, successes = mapped(run, (*members, settled))
     return tables, good & successes.all()
@@ -118,7 +122,9 @@ class Batch:
         readings, self.has_steady = [run.readings.distinct() for run in runs.values()], dynamics.has_steady
         self.sizes = Sizes.holding(readings, system.columns, layout.size)
         self.schedules = _stacked([self.sizes.schedule(x, system.backward) for x in readings])
-        self._setups, self._settlings = _stacked(dynamics.setups), _stacked([*dynamics.settlings] or [None])
+        self._setups, self._settlings, self._reruns = (
+            _stacked([*x] or [None]) for x in (dynamics.setups, dynamics.settlings, dynamics.reruns)
+        )
 
         def states(*leading: int) -> PyTree:
             pairs = zip(layout.shapes, layout.dtypes, strict=True)
@@ -132,7 +138,8 @@ class Batch:
         if dynamics.settlings:
             traced = trace_tree(dynamics.settle, examples, None, _rows(self._settlings, 0))
             self.settle = Stage(traced, leaves, self.spans, None)
-        traced = trace_tree(dynamics.course, examples, self.settle and states(), *member)
+        self._rest = self.settle and (states(), np.zeros((), default_float()))
+        traced = trace_tree(dynamics.course, examples, self._rest, *member)
         self.course = Stage(traced, leaves, self.spans, self.settle)
         traced = trace_tree(dynamics.measure, examples, states(self.sizes.times + self.has_steady), *member)
         self.measure = Stage(traced, leaves, self.spans, self.course, is_last=True)
@@ -156,17 +163,17 @@ class Batch:
         """For members by their position in the batch. Of the values of the leaves, the fixed ones count."""
 
         def prepare(stage: Stage, chosen: np.ndarray, *rest: PyTree) -> Calls:
-            pairs = zip(values, self._space.leaves, strict=True)
-            return stage.prepare(
-                len(chosen), [x[self.experiments[chosen]] if leaf.own else x for x, leaf in pairs], *rest
-            )
+            leaves = seen_by(self._space.leaves, values, self.experiments[chosen])
+            return stage.prepare(len(chosen), leaves, *rest)
 
         (settlers, sources), setups = self._settlers(members), _rows(self._setups, members)
+        reruns = _rows((self._reruns, self.schedules), settlers)
         return _Plan(
             self.experiments[members],
             self.experiments[settlers],
             sources,
             None if self.settle is None else prepare(self.settle, settlers, _rows(self._settlings, settlers)),
+            None if self._reruns is None else prepare(self.course, settlers, *reruns),
             *(prepare(stage, members, setups, schedules) for stage in (self.course, self.measure)),
         )
 
@@ -174,17 +181,45 @@ class Batch:
         self, plan: _Plan, z: np.ndarray, differentiate: bool, threads: int = 1
     ) -> tuple[list[Results], np.ndarray]:
         """The courses and their verdicts, for the (experiments, local) numbers of the whole study."""
-        if self.settle is None or plan.settle is None:
+        if self.settle is None:
             courses = self.course(plan.course, z[plan.experiments], differentiate, threads=threads)
             return courses, joined(courses, lambda x: x.rest[0])
-        settled = _rows(
-            joined(self.settle(plan.settle, z[plan.settlers], differentiate, threads=threads), tuple),
-            plan.sources,
-        )
-        courses = self.course(plan.course, z[plan.experiments], differentiate, settled[:2], threads)
-        return courses, np.where(
-            succeeded(settled[2])[:, None], joined(courses, lambda x: x.rest[0]), settled[2]
-        )
+        distinct = self._settled(plan, z, differentiate, threads)
+        *settled, (verdicts, _) = _rows(distinct, plan.sources)
+        courses = self.course(plan.course, z[plan.experiments], differentiate, settled, threads)
+        return courses, np.where(succeeded(verdicts)[:, None], joined(courses, lambda x: x.rest[0]), verdicts)
+
+    def _filled(self, value: float, *leading: int) -> PyTree:
+        """Like what the settling returns, with these axes in front."""
+        return jax.tree.map(lambda x: np.full(leading + x.shape, value, x.dtype), self._rest)
+
+    def _settled(self, plan: _Plan, z: np.ndarray, differentiate: bool, threads: int) -> Results:
+        """The stage's own derivatives are compiled only if a rerun by the course does not give them."""
+        assert self.settle is not None and plan.settle is not None
+        settle = partial(self.settle, plan.settle, z[plan.settlers], threads=threads)
+        along = self.settle.along
+        is_rerun = differentiate and len(along) > 0 and plan.rerun is not None
+        with ThreadPoolExecutor(1) as pool:
+            if cores() > 1 and not self.course.is_compiled(differentiate):
+                # XLA compiles a loop on one core. So the course compiles meanwhile, from a state that fails.
+                count = len(plan.experiments)
+                lost = self._filled(np.nan, count), self._filled(0, count, len(along) * differentiate)
+                task = partial(self.course, plan.course, z[plan.experiments], differentiate, lost)
+                pool.submit(with_settings(task))
+            value, _, (verdicts, slack) = found = joined(settle(differentiate and not is_rerun), lambda x: x)
+        if plan.rerun is None or not is_rerun:
+            return found
+        zeros = self._filled(0, len(plan.settlers), len(along))
+        reruns = self.course(plan.rerun, z[plan.settlers], True, (value, zeros), threads)
+        ends, slopes = joined(reruns, lambda x: x[:2])
+        rows = np.flatnonzero(np.isin(self.course.along, along))
+
+        def agrees(ys: np.ndarray, y: np.ndarray, slack: np.ndarray) -> bool:
+            return bool((abs(ys[:, 0] - y) <= abs(slack))[succeeded(verdicts)].all())
+
+        if not jax.tree.all(jax.tree.map(agrees, ends, value[0], slack)):
+            return joined(settle(True), lambda x: x)
+        return found._replace(slopes=(jax.tree.map(lambda x: x[:, rows, 0], slopes), zeros[1]))
 
     def observe(
         self, plan: _Plan, z: np.ndarray, differentiate: bool, courses: list[Results], places: int
@@ -205,7 +240,7 @@ class Batch:
             )
 
     def traced(self, values: Sequence[PyTree]) -> tuple[Array, Array]:
-        return _run_traced((self.program, on_accelerator()), list(values), self._traced_arrays)
+        return _run_traced((self.program, default_processor()), list(values), self._traced_arrays)
 
 
 class Simulator:
@@ -227,7 +262,7 @@ class Simulator:
                 layouts[key] = layout_of(run.y0, system.bind, space.example_leaves(), constants)
             groups.setdefault((layouts[key], *key[1:]), {})[e] = run
         self.batches = [Batch(system, space, members, key[0]) for key, members in groups.items()]
-        self._plans: dict[bool, list[_Plan]] = {}
+        self._plans: dict[Processor, list[_Plan]] = {}
 
     def is_as_traced(self) -> bool:
         """Whether the user's functions, and what they close over, are still what they were."""
@@ -241,7 +276,7 @@ class Simulator:
     @property
     def is_linearised(self) -> bool:
         """If so, values alone come sooner with their derivatives than from a program not yet compiled."""
-        return all(batch.course.is_linearised for batch in self.batches)
+        return all(batch.course.is_compiled(True) for batch in self.batches)
 
     def differentiated(self, observing: bool) -> np.ndarray:
         """Which numbers of the search the solves read; if `observing`, or the observation or the noise."""
@@ -267,11 +302,10 @@ class Simulator:
         def plans(values: PyTree) -> list[_Plan]:
             return [x.plan(np.arange(len(x.experiments)), x.schedules, values) for x in self.batches]
 
-        is_wide = on_accelerator()
-        if values is None and is_wide not in self._plans:
-            self._plans[is_wide] = plans(self._space.values(numbers))
+        if values is None and (processor := default_processor()) not in self._plans:
+            self._plans[processor] = plans(self._space.values(numbers))
         z, parts = numbers[self._space.local].astype(self._space.dtype), list[PyTree]()
-        for i, plan in enumerate(self._plans[is_wide] if values is None else plans(values)):
+        for i, plan in enumerate(self._plans[processor] if values is None else plans(values)):
             batch = self.batches[i]
             courses, verdicts = (
                 batch.solve(plan, z, differentiate, threads)
