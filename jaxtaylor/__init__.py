@@ -15,7 +15,7 @@ from jaxtaylor.fitting.study import Study, load
 from jaxtaylor.formats.petab.study import PetabStudy, read_petab
 from jaxtaylor.formats.sbml.model import SBMLModel, read_sbml
 from jaxtaylor.formats.text import FormatError
-from jaxtaylor.linalg.structure import Banded, Sparse
+from jaxtaylor.linalg.structure import Banded, Krylov, Sparse
 from jaxtaylor.methods.family import AET, AIT, ET, IT, Method, PadeAIT
 from jaxtaylor.methods.stability import stability
 from jaxtaylor.model.tracing import Event
@@ -33,6 +33,7 @@ __all__ = [
     "Experiment",
     "FitResult",
     "FormatError",
+    "Krylov",
     "Laplace",
     "LogNormal",
     "Method",

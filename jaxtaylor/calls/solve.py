@@ -19,7 +19,7 @@ from jaxtaylor.base.platform import default_processor
 from jaxtaylor.base.precision import DOUBLE, check_dtype, computing_in
 from jaxtaylor.calls import arguments
 from jaxtaylor.calls.mass import describe_mass, mass_by_position
-from jaxtaylor.linalg.structure import Banded, Sparse
+from jaxtaylor.linalg.structure import Jacobian, Krylov, Sparse
 from jaxtaylor.methods.family import Method, PadeAIT, check_method
 from jaxtaylor.methods.taylor_mode import exact_coefficients
 from jaxtaylor.model.hybrid import Hybrid
@@ -56,7 +56,7 @@ def solve(
     events: Event | Sequence[Event] = (),
     max_events: int = 1000,
     mass: Any = None,
-    jacobian: Banded | Sparse | None = None,
+    jacobian: Jacobian | None = None,
     dense: bool = False,
     progress: bool = False,
     dtype: Any = None,
@@ -93,7 +93,8 @@ def solve(
         mass: A constant matrix M, or its diagonal, acting on the flattened state. A diagonal may also be a
             pytree like `y0`, and a sparse M stays sparse. It may be singular, for a DAE of index 1; `y0`
             is then made consistent.
-        jacobian: The structure of ∂f/∂y for a large system: `Banded` or `Sparse`.
+        jacobian: The structure of ∂f/∂y for a large system, `Banded` or `Sparse`, to factor it. Or
+            `Krylov`, to iterate with its products. By default the detected structure decides.
         dense: Keep the interpolant, for `Solution.evaluate`.
         progress: Show a bar on standard error.
         dtype: `jnp.float32` computes in single precision. By default the solve is in float64 whatever
@@ -124,7 +125,9 @@ def solve(
             raise ValueError("steps fixes the step size, so dt0 and dtmax cannot be given with it.")
         events = check_events(events)
         _check_jacobian(jacobian, layout)
-        model, parameters = trace_model(f, at_stop, events, args, layout, time_dtypes)
+        model, parameters = trace_model(
+            f, at_stop, events, args, layout, time_dtypes, preconditioner_of(jacobian)
+        )
         refuse_missing_parts(f, model.f.traced, events=model.automaton is not None, mass=mass is not None)
         mass = mass_by_position(mass, layout, unsorted_keys(y0) or model.unsorted_keys)
         mass_form, mass = (None, None) if mass is None else describe_mass(mass, layout, jacobian is not None)
@@ -135,7 +138,7 @@ def solve(
             model=model,
             method=default if method is None else check_method(method),
             steps=None if steps is None else arguments.check_count(steps, "steps"),
-            jacobian=jacobian,
+            jacobian=Krylov() if isinstance(jacobian, Krylov) else jacobian,
             mass=mass_form,
             logged_events=max_events if any(event.action for event in events) else len(events),
             kept_steps=0,
@@ -174,11 +177,15 @@ def check_events(events: Any) -> tuple[Event, ...]:
     return events
 
 
+def preconditioner_of(jacobian: Any) -> Any:
+    return jacobian.preconditioner if isinstance(jacobian, Krylov) else None
+
+
 def _check_jacobian(jacobian: Any, layout: Layout) -> None:
-    if jacobian is not None and not isinstance(jacobian, Banded | Sparse):
+    if jacobian is not None and not isinstance(jacobian, Jacobian):
         raise TypeError(
             "jacobian declares a structure: jt.Banded(lower, upper), jt.Sparse(pattern) or jt.Sparse(). "
-            "Its values always come from differentiating f."
+            "Or it is jt.Krylov(). Its values always come from differentiating f."
         )
     if isinstance(jacobian, Sparse) and jacobian.pattern is not None:
         count = layout.owners[-1] + 1
@@ -193,6 +200,11 @@ def _check_method_suits(spec: Spec, mass_is_known: bool) -> None:
         raise ValueError(
             f"mass is singular, and {spec.method} needs its inverse. For a DAE use an implicit method "
             "with the factored Newton solve, such as the default."
+        )
+    if isinstance(spec.jacobian, Krylov) and spec.constrained:
+        raise ValueError(
+            "jt.Krylov cannot solve a DAE, so it needs a mass that is regular and known at trace time. "
+            "Use jt.Sparse(), or divide f by a diagonal mass."
         )
     if spec.jacobian is not None and spec.uses_schur:
         raise ValueError(

@@ -13,8 +13,11 @@ from jaxtaylor.base.platform import Processor
 from jaxtaylor.linalg.cyclic import CyclicReduction, narrowest_band
 from jaxtaylor.linalg.dense import Dense, Inverted, SmallDense
 from jaxtaylor.linalg.elimination import plan_elimination
+from jaxtaylor.linalg.grid import find_grid
+from jaxtaylor.linalg.krylov import Iterative
 from jaxtaylor.linalg.protocol import ShiftedSolver
 from jaxtaylor.linalg.sparse import SparseLU
+from jaxtaylor.linalg.structure import Sparse
 from jaxtaylor.model.sparsity.detect import PatternTooDense
 
 # Up to this size, pivoted elimination inside the fused loop beats a call to LAPACK.
@@ -44,6 +47,17 @@ COMPLETION = 4
 # One factorisation of this many updates takes some ten seconds.
 MAX_UPDATES = 2_000_000_000
 
+# An update takes some 5 ns, and a step with multigrid 1 to 7 µs for each state. So that takes over from
+# this many updates for each state, if there are enough in all to repay its longer compilation.
+MULTIGRID_UPDATES, LEAST_UPDATES = 1500, 10_000_000
+
+# Without multigrid that suits the stencil, iteration may be tens of times slower. It waits for so many
+# updates for each state, and until the system is too large for dense factors.
+ITERATIVE_UPDATES, ITERATIVE_SIZE = 30_000, 4000
+
+# A longer row is no stencil, and the diagonal is not worth a product for each of its entries.
+MAX_ROW = 150
+
 # A dense step holds about this many real n×n matrices for each Taylor coefficient.
 DENSE_COPIES = 3
 
@@ -58,6 +72,7 @@ class Needs(NamedTuple):
     mass: csr_array | None  # its pattern; None if it is a full matrix of unknown values
     needs_pivoting: bool  # a step cannot be retried, or the diagonal may vanish
     processor: Processor
+    may_iterate: bool = False  # the user has left the choice open, and a step can be tried again
 
 
 def dense_solver(size: int, processor: Processor) -> Dense:
@@ -71,8 +86,34 @@ def check_dense_memory(size: int, matrices: int, itemsize: int, cure: str) -> No
     check_memory(matrices * size**2 * itemsize, f"Dense Newton matrices for {size} states", cure)
 
 
+def iterative_solver(detect: Callable[[], csr_array]) -> Iterative:
+    """With the best preconditioner that the pattern allows."""
+    try:
+        pattern = detect()
+    except PatternTooDense:
+        return Iterative(None, None)
+    if np.diff(pattern.indptr).max() > MAX_ROW:
+        return Iterative(None, None)
+    grid = find_grid(pattern)
+    return Iterative(grid, None if grid else Sparse(pattern))
+
+
 def choose_solver(needs: Needs) -> ShiftedSolver | None:
     """The fastest solver that is safe; None if the pattern has no structure that pays."""
+    if not needs.may_iterate or needs.size**3 < 3 * LEAST_UPDATES:
+        return _direct_solver(needs, MAX_UPDATES)
+    iterative, is_large = iterative_solver(needs.detect), needs.size > ITERATIVE_SIZE
+    most = min(ITERATIVE_UPDATES * needs.size, MAX_UPDATES) if is_large else MAX_UPDATES
+    if grid := iterative.grid:
+        # An accelerator makes updates in dense blocks, and waits for the host at each iteration.
+        least = LEAST_UPDATES if needs.processor is Processor.CPU else MAX_UPDATES / LAPACK_ADVANTAGE
+        limit = max(MULTIGRID_UPDATES * needs.size, least) if grid.is_plain else most
+        if grid.updates * needs.size > limit:
+            return iterative
+    return _direct_solver(needs, most) or (iterative if is_large else None)
+
+
+def _direct_solver(needs: Needs, most_updates: float) -> ShiftedSolver | None:
     size, is_parallel = needs.size, needs.processor is Processor.ACCELERATOR
     must_be_sparse = needs.wants_sparse and size > (ACCELERATOR_DENSE_SIZE if is_parallel else PIVOTING_SIZE)
     prefers_dense = needs.needs_pivoting or (is_parallel and size < CYCLIC_SIZE)
@@ -91,7 +132,7 @@ def choose_solver(needs: Needs) -> ShiftedSolver | None:
             return CyclicReduction(pattern, stored, band, order, verify)
         if not must_be_sparse:
             return None
-    affordable = min(max(SMALL_UPDATES, size**3 // (3 * LAPACK_ADVANTAGE)), MAX_UPDATES)
+    affordable = min(max(SMALL_UPDATES, size**3 // (3 * LAPACK_ADVANTAGE)), most_updates)
     # A thread has no LAPACK to compete with.
     plan = plan_elimination(
         stored, max_updates=size**3 if needs.processor is Processor.THREAD else affordable

@@ -1,5 +1,6 @@
 """What a user can declare about the Jacobian."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -60,6 +61,37 @@ class Sparse:
 
     def __repr__(self) -> str:
         return "Sparse()" if self.pattern is None else f"Sparse(<{self.pattern.nnz} entries>)"
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Krylov:
+    """Solve Newton's equations by iteration, with products by ∂f/∂y, in memory that is linear in the states.
+
+    An iteration that does not converge costs a rejected step, and not accuracy. It cannot solve a DAE.
+
+    Args:
+        preconditioner: `preconditioner(t, y, shift, args)` returns a linear function of `b` that roughly
+            solves `(shift M - J) x = b`. `b` and `x` are like `y`. `shift` is a real scalar with the sign of
+            the step. For a real `y`, the imaginary part of `x` is dropped. By default a grid gets
+            multigrid, and another sparse pattern its diagonal.
+
+    Example:
+        >>> by_diagonal = jt.Krylov(lambda t, y, shift, k: lambda b: b / (shift + k))
+        >>> rates = jnp.array([2, 1e6])
+        >>> sol = jt.solve(lambda t, y, k: -k * y, [1.0, 1.0], [0, 1], rates, jacobian=by_diagonal)
+        >>> round(float(sol.y_end[0]), 5)
+        0.13534
+    """
+
+    preconditioner: Callable[..., Callable[[Any], Any]] | None = None
+
+    def __post_init__(self) -> None:
+        if self.preconditioner is not None and not callable(self.preconditioner):
+            raise TypeError("The preconditioner of Krylov must be None or a function of (t, y, shift, args).")
+
+
+Jacobian = Banded | Sparse | Krylov
 
 
 def _as_pattern(given: Any) -> scipy.sparse.csr_array:

@@ -108,6 +108,7 @@ class Model:
     effects: frozenset[Any]
     result_time_dtype: np.dtype | None = None  # the caller's, if it differs
     unsorted_keys: tuple[Any, ...] = ()  # of a dict that f returns, as it was written
+    preconditioner: FlatFunction | None = None  # called with the shift and the right-hand side after y
 
     @property
     def automaton(self) -> int | None:
@@ -133,7 +134,13 @@ def _is_numeric(leaf: Any) -> bool:
 
 
 def trace_model(
-    f: Any, at_stop: Any, events: Sequence[Event], args: Any, layout: Layout, times: tuple[np.dtype, np.dtype]
+    f: Any,
+    at_stop: Any,
+    events: Sequence[Event],
+    args: Any,
+    layout: Layout,
+    times: tuple[np.dtype, np.dtype],
+    preconditioner: Any = None,
 ) -> tuple[Model, Parameters]:
     """Trace the functions. That is done at every call: only JAX can tell what they read.
 
@@ -205,13 +212,27 @@ def trace_model(
             None if event.action is None else flat(event.action, f"{name}.action"),
         )
 
+    def precondition(t: Array, y: Any, args: Any, shift: Array, b: Array) -> Any:
+        solve = preconditioner(t, y, shift[0], args)
+        if not callable(solve):
+            raise TypeError("preconditioner(t, y, shift, args) must return a function, which takes b to x.")
+        own = replace(layout, dtypes=tuple(x.dtype for x in jax.tree.leaves(y)))
+        results = layout.leaves_like_state(solve(own.unflatten(b)), "The result of preconditioner")
+        parts = zip(results, layout.dtypes, strict=True)
+        return layout.tree.unflatten([x if dtype.kind == "c" else jnp.real(x) for x, dtype in parts])
+
     given = list(map(jax.typeof, numeric))
     flat_f = flat(f, "f")
     flat_stop = None if at_stop is None else flat(at_stop, "at_stop", indexed=True)
     flat_events = tuple(flat_event(event, f"events[{i}]") for i, event in enumerate(events))
+    flat_preconditioner = None
+    if preconditioner is not None:
+        check_signature(preconditioner, "preconditioner", ("t", "y", "shift", "args"))
+        flat_preconditioner = flat(precondition, "preconditioner", shift=1, b=layout.size)
     effects = frozenset().union(*(function.effects for function in functions))
+    keys = tuple(dict.fromkeys(written))
     model = Model(
-        layout, times[0], flat_f, flat_stop, flat_events, effects, times[1], tuple(dict.fromkeys(written))
+        layout, times[0], flat_f, flat_stop, flat_events, effects, times[1], keys, flat_preconditioner
     )
     used = tuple(
         leaf if any(x.reads(len(x.argument_avals) - len(numeric) + i) for x in functions) else None

@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxtaylor.base.arrays import kept_apart
+from jaxtaylor.base.platform import Processor
 from jaxtaylor.linalg.choose import dense_solver
+from jaxtaylor.linalg.krylov import Equations, Iterative
 from jaxtaylor.linalg.mass import multiply
 from jaxtaylor.linalg.parts import reference_part
 from jaxtaylor.methods import step as paper
@@ -34,6 +36,10 @@ class Corrector:
 
     @property
     def solve(self) -> FactoredSolve | SchurSolve:
+        return self._solve()
+
+    def _solve(self, state: Array | None = None, weights: Array | None = None) -> FactoredSolve | SchurSolve:
+        """The arguments are those of `Iterative.at`."""
         context, scheme = self.step.context, self.step.scheme
         if context.spec.uses_schur:
             return SchurSolve(
@@ -41,7 +47,28 @@ class Corrector:
             )
         bases = [eigenbasis(tuple(weights.new), context.spec.dtype) for weights in scheme.weights]
         basis = pick(bases, self.step.move.one_sided if scheme.two_sided else 0)
-        return FactoredSolve(context.solver, basis, context.inputs.mass and context.inputs.mass.matrix)
+        solver = context.solver
+        if isinstance(solver, Iterative):
+            solver = solver.at(self._equations(), state, weights)
+        return FactoredSolve(solver, basis, context.inputs.mass and context.inputs.mass.matrix)
+
+    def _equations(self) -> Equations:
+        step, context = self.step, self.step.context
+        own, settings = context.spec.model.preconditioner, context.inputs.settings
+
+        def precondition(y: Array, shift: Array, b: Array) -> Array:
+            assert own is not None
+            return (
+                own(context.inputs.parameters, step.time_after(step.move.h), y, shift[None] / step.h, b)
+                / step.h
+            )
+
+        return Equations(
+            slope=context.rewritten(lambda y: step.h * self._f(step.move.h, y)),
+            precondition=precondition if own else None,
+            floor=settings.atol / settings.rtol,
+            in_turn=context.platform.processor is not Processor.ACCELERATOR,
+        )
 
     def factor(self, c: Array) -> Any:
         """Factors at the values in column 0 of c. They serve every column."""
@@ -49,11 +76,11 @@ class Corrector:
 
     def factor_and_check(self, c: Array) -> tuple[Any, Array]:
         """Also whether the Jacobian is finite. Entries that are not have been left out."""
-        solve = self.solve
+        state, taken = kept_apart(c[0, :, 0]), []
+        solve = self._solve(state)
         if isinstance(solve, SchurSolve):
             blocks = self._blocks(c[:-1, :, 0])
             return solve.factor(blocks), jnp.isfinite(blocks).all()
-        state, taken = kept_apart(c[0, :, 0]), []
 
         def products(seeds: Array) -> Array:
             # Fused into a look-up, f would be computed again for each entry, with no vector instructions.
@@ -70,8 +97,9 @@ class Corrector:
 
         return self.step.h * self.step.context.over_rows(product, seeds)
 
-    def correct(self, factors: Any, residual: Array) -> Array:
-        return self.solve.correct(factors, residual)
+    def correct(self, factors: Any, residual: Array, weights: Array | None = None) -> Array:
+        """`weights` (n, L) are 1 over the error that Newton's iteration may leave."""
+        return self._solve(weights=weights).correct(factors, residual)
 
     def gain(self, factors: Any) -> Array:
         """h times the rate at which each component amplifies itself, or 0 where that is not known.

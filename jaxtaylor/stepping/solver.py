@@ -1,6 +1,6 @@
 """Which linear solver a solve uses."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import jax
 import numpy as np
@@ -9,16 +9,16 @@ import scipy.sparse
 from jaxtaylor.base.platform import Processor
 from jaxtaylor.linalg import choose
 from jaxtaylor.linalg.protocol import ShiftedSolver
-from jaxtaylor.linalg.structure import Banded, Sparse
+from jaxtaylor.linalg.structure import Jacobian, Krylov
 from jaxtaylor.model.layout import Layout
 from jaxtaylor.model.program import TracedFunction
 from jaxtaylor.model.sparsity.detect import jacobian_pattern
 from jaxtaylor.stepping.spec import MassForm, Spec
 
-_DECLARE = "Declare the structure of the Jacobian: jacobian=jt.Banded(lower, upper) or jacobian=jt.Sparse()."
+_DECLARE = "Pass jacobian=jt.Banded(lower, upper), jt.Sparse() or, unless it is a DAE, jt.Krylov()."
 _TOO_FULL = (
     "The Jacobian's pattern fills in too much to help. If f hides its structure from jt.Sparse(), pass "
-    "the pattern itself; if the problem is not stiff, use jt.AET."
+    "the pattern itself. Unless it is a DAE, jacobian=jt.Krylov() needs no factors."
 )
 
 
@@ -32,11 +32,12 @@ def shifted_solver(spec: Spec, processor: Processor) -> ShiftedSolver:
         choose.check_dense_memory(size, matrices, itemsize, f"{_DECLARE} That needs newton='factored'.")
         return choose.dense_solver(size, processor)
     matrices = choose.DENSE_COPIES * spec.scheme.degree
-    if spec.jacobian is None and not (spec.mass and spec.mass.sparse):
-        choose.check_dense_memory(size, matrices, itemsize, _DECLARE)
     pivoting = spec.constrained or not spec.adaptive or (spec.mass is not None and not spec.mass.diagonal)
+    may_iterate = spec.jacobian is None and not pivoting
+    if spec.jacobian is None and not may_iterate and not (spec.mass and spec.mass.sparse):
+        choose.check_dense_memory(size, matrices, itemsize, _DECLARE)
     solver = _structured_solver(
-        spec.model.f.traced, spec.model.layout, spec.jacobian, spec.mass, pivoting, processor
+        spec.model.f.traced, spec.model.layout, spec.jacobian, spec.mass, pivoting, may_iterate, processor
     )
     if solver is not None:
         return solver
@@ -48,11 +49,13 @@ def shifted_solver(spec: Spec, processor: Processor) -> ShiftedSolver:
 def _structured_solver(
     f: TracedFunction,
     layout: Layout,
-    jacobian: Banded | Sparse | None,
+    jacobian: Jacobian | None,
     mass: MassForm | None,
     pivoting: bool,
+    may_iterate: bool,
     processor: Processor,
 ) -> ShiftedSolver | None:
+    @cache
     def detect() -> scipy.sparse.csr_array:
         t, y, *args = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in f.argument_avals)
         captured = [jax.ShapeDtypeStruct(*aval) for aval in f.captured_avals]
@@ -60,6 +63,8 @@ def _structured_solver(
             lambda y, t, *rest: f(rest[len(args) :], t, y, *rest[: len(args)]), y, t, *args, *captured
         )
 
+    if isinstance(jacobian, Krylov):
+        return choose.iterative_solver(detect)
     owners = layout.owners
     declared = None if jacobian is None else jacobian.entries(owners[-1] + 1)
     if declared is not None and len(owners) != declared.shape[0]:
@@ -72,5 +77,7 @@ def _structured_solver(
         mass_pattern = None
     wants_sparse = jacobian is not None or (mass is not None and mass.sparse)
     return choose.choose_solver(
-        choose.Needs(layout.size, detect, declared, wants_sparse, mass_pattern, pivoting, processor)
+        choose.Needs(
+            layout.size, detect, declared, wants_sparse, mass_pattern, pivoting, processor, may_iterate
+        )
     )

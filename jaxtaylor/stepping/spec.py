@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxtaylor.linalg.mass import Mass
-from jaxtaylor.linalg.structure import Banded, Sparse
+from jaxtaylor.linalg.structure import Jacobian, Sparse
 from jaxtaylor.methods.family import Method
 from jaxtaylor.methods.scheme import Scheme, scheme_for
 from jaxtaylor.model.hybrid import Hybrid, hybrid_of
@@ -65,7 +65,7 @@ class Spec:
     model: Model
     method: Method
     steps: int | None
-    jacobian: Banded | Sparse | None
+    jacobian: Jacobian | None  # a Krylov has left its preconditioner in the model
     mass: MassForm | None
     logged_events: int
     kept_steps: int  # room for the interpolant; 0 unless dense
