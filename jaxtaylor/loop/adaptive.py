@@ -63,7 +63,7 @@ def _implicit(step: Step, state: State) -> tuple[Attempt, Array]:
 
     def correct(c: Array) -> Array:
         current = corrector.factor(c) if context.spec.uses_schur else factors
-        return corrector.correct(current, step.residual(old, c))
+        return corrector.correct(current, step.residual(old, c), weights[1])
 
     allowed = allowed_error(step, state, level, old[0], guess[0])
     enough = state.monitors.control.newton_share * allowed.tolerance + allowed.rounding
