@@ -75,6 +75,7 @@ class Interpolant:
         kept = (slice(None),) * np.ndim(self.steps) + (slice(max(most, 1)),)
         pieces = jax.tree.map(lambda rows: np.asarray(rows)[kept], pieces)
         model = replace(self.spec.model, f=None, at_stop=None, events=(), effects=frozenset())  # type: ignore[arg-type]
+        model = replace(model, preconditioner=None)
         inputs = self.inputs._replace(mass=None, parameters=Parameters((), ()))
         # As NumPy's arrays they keep their float64, whatever the setting under which they are loaded.
         arrays = jax.tree.map(np.asarray, (pieces, self.steps, self.t_end, self.y_end, self.status, inputs))

@@ -20,6 +20,7 @@ from jaxtaylor.calls.mass import describe_mass, mass_by_position
 from jaxtaylor.calls.solve import (
     MAX_STEPS,
     check_events,
+    preconditioner_of,
     refuse_hidden_input,
     solve,
     status_for_caller,
@@ -28,7 +29,7 @@ from jaxtaylor.calls.solve import (
 from jaxtaylor.calls.steady_modes import DENSE_LIMIT
 from jaxtaylor.calls.steady_search import SAMPLES, Ending, Flow, Given, search
 from jaxtaylor.linalg.mass import Mass, as_dense
-from jaxtaylor.linalg.structure import Banded, Sparse
+from jaxtaylor.linalg.structure import Jacobian, Krylov
 from jaxtaylor.methods.family import AET
 from jaxtaylor.model.hybrid import hybrid_of
 from jaxtaylor.model.interpreter import Follows
@@ -68,7 +69,7 @@ def steady_state(
     rtol: ArrayLike | None = None,
     atol: Any = None,
     mass: Any = None,
-    jacobian: Banded | Sparse | None = None,
+    jacobian: Jacobian | None = None,
     max_steps: int | None = None,
     events: Event | Sequence[Event] = (),
     dtype: Any = None,
@@ -116,7 +117,7 @@ def find_rest(
     rtol: ArrayLike | None = None,
     atol: Any = None,
     mass: Any = None,
-    jacobian: Banded | Sparse | None = None,
+    jacobian: Jacobian | None = None,
     max_steps: int | None = None,
     events: Event | Sequence[Event] = (),
     dtype: Any = None,
@@ -134,7 +135,9 @@ def find_rest(
         events = check_events(events)
         if any(event.action is None for event in events):
             raise ValueError("An event without an action ends the solve, so the flow could not settle.")
-        model, parameters = trace_model(f, None, events, args, layout, (real, real))
+        model, parameters = trace_model(
+            f, None, events, args, layout, (real, real), preconditioner_of(jacobian)
+        )
         refuse_missing_parts(f, model.f.traced, events=model.automaton is not None, mass=mass is not None)
         refuse_hidden_input(hybrid_of(model, Follows.FEW_CORNERS, False), is_declared=bool(events))
         mass = mass_by_position(mass, layout, unsorted_keys(y0) or model.unsorted_keys)
@@ -164,7 +167,6 @@ def _flat_mass(mass: Any, layout: Layout) -> Any:
 def _trace_flow(model: Model, parameters: Parameters, mass: Any, jacobian: Any) -> tuple[Flow, Any]:
     """The user's problem as hashable programs on flat vectors, and the values that they close over."""
     layout = model.layout
-    options = {"mass": mass, "jacobian": jacobian, "dtype": layout.dtype}
     parameters = parameters._replace(args=converted(parameters.args, layout.dtype))
 
     def flat(state: Any) -> Array:
@@ -172,6 +174,16 @@ def _trace_flow(model: Model, parameters: Parameters, mass: Any, jacobian: Any) 
 
     def on_states(function: Any, finish: Any = layout.unflatten) -> Any:
         return lambda t, y, _, *modes: finish(function(parameters, t, flat(y), *modes))
+
+    def options(point: Callable[[Array, Any], tuple[Array, Array]]) -> dict[str, Any]:
+        """`point` gives the time and the flat state at which a solve takes its Jacobian."""
+
+        def preconditioner(t: Array, y: Any, shift: Array, _: None) -> Any:
+            own: Any = model.preconditioner
+            return lambda b: layout.unflatten(own(parameters, *point(t, y), shift[None], flat(b)))
+
+        structure = Krylov(preconditioner) if model.preconditioner else jacobian
+        return {"mass": mass, "jacobian": structure, "dtype": layout.dtype}
 
     def as_event(x: FlatEvent) -> Event:
         condition = on_states(x.condition, jnp.asarray)
@@ -193,9 +205,8 @@ def _trace_flow(model: Model, parameters: Parameters, mass: Any, jacobian: Any) 
     def advance(y: Array, t: Array, ts: Array, rtol: Array, atol: Array, dtmax: Array, steps: Array) -> Any:
         control: Any = {"t0": t, "rtol": rtol, "atol": sizes(atol), "dtmax": dtmax, "max_steps": steps}
         events = list(map(as_event, model.events))
-        sol = solve(
-            on_states(model.f), layout.unflatten(y), ts, events=events, max_events=1, **control, **options
-        )
+        control |= options(lambda t, y: (t, flat(y)))
+        sol = solve(on_states(model.f), layout.unflatten(y), ts, events=events, max_events=1, **control)
         return jax.vmap(flat)(sol.ys), flat(sol.y_end), sol.t_end, sol._code, sol.stats
 
     def rates(t: Array, y: Array) -> Array:
@@ -225,7 +236,15 @@ def _trace_flow(model: Model, parameters: Parameters, mass: Any, jacobian: Any) 
             return layout.unflatten(jax.jvp(partial(rates, t), (y,), (flat(v),))[1])
 
         grown = Event(lambda s, v, _: abs(flat(v)).max() - limit)
-        sol = solve(slope, layout.unflatten(v), ts, t0=0.0, atol=sizes(atol), events=grown, **options)
+        sol = solve(
+            slope,
+            layout.unflatten(v),
+            ts,
+            t0=0.0,
+            atol=sizes(atol),
+            events=grown,
+            **options(lambda *_: (t, y)),
+        )
         return jax.vmap(flat)(sol.ys)
 
     def real(*shape: int) -> jax.ShapeDtypeStruct:
