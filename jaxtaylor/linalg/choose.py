@@ -1,6 +1,7 @@
 """Which solver suits a problem and a platform."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,10 @@ MAX_UPDATES = 2_000_000_000
 # An update takes some 5 ns, and a step with multigrid 1 to 7 µs for each state. So that takes over from
 # this many updates for each state, if there are enough in all to repay its longer compilation.
 MULTIGRID_UPDATES, LEAST_UPDATES = 1500, 10_000_000
+
+# Multigrid stalls on some grids, as where diffusion is far stronger along one axis. So factors of up to a
+# second or two are held in reserve. Larger ones would take too long to plan, and too much memory.
+RESERVE_UPDATES = 300_000_000
 
 # Without multigrid that suits the stencil, iteration may be tens of times slower. It waits for so many
 # updates for each state, and until the system is too large for dense factors.
@@ -109,7 +114,8 @@ def choose_solver(needs: Needs) -> ShiftedSolver | None:
         least = LEAST_UPDATES if needs.processor is Processor.CPU else MAX_UPDATES / LAPACK_ADVANTAGE
         limit = max(MULTIGRID_UPDATES * needs.size, least) if grid.is_plain else most
         if grid.updates * needs.size > limit:
-            return iterative
+            has_reserve = needs.processor is Processor.CPU and grid.updates * needs.size < RESERVE_UPDATES
+            return replace(iterative, reserve=_direct_solver(needs, most)) if has_reserve else iterative
     return _direct_solver(needs, most) or (iterative if is_large else None)
 
 

@@ -26,14 +26,17 @@ from jaxtaylor.linalg.grid import Grid
 from jaxtaylor.linalg.jacobian import ShiftedEntries
 from jaxtaylor.linalg.mass import entries, multiply
 from jaxtaylor.linalg.parts import as_numbers, reference_part
-from jaxtaylor.linalg.protocol import Products, finite_part
+from jaxtaylor.linalg.protocol import Products, ShiftedSolver, finite_part
 from jaxtaylor.linalg.structure import Sparse
 
 # The error that a solve may leave: this share of its solution, or this share of the tolerance.
 RELATIVE, ABSOLUTE = 0.01, 0.03
 
 # Beyond so many products a shorter step is the better cure. The backward sweep has no such choice.
-MAX_ITERATIONS, MAX_TRANSPOSED = 300, 5000
+MAX_PRODUCTS, MAX_TRANSPOSED = 300, 5000
+
+# So many cost about as much as the factors that are held in reserve.
+MAX_WITH_RESERVE = 60
 
 Linear = Callable[[Array], Array]
 
@@ -68,6 +71,7 @@ class Iterative:
 
     grid: Grid | None
     structure: Sparse | None  # gives the diagonal, where there is no grid
+    reserve: ShiftedSolver | None = None  # takes over a solve on which the iteration is slow
     equations: Any = None
     state: Any = None
     weights: Any = None
@@ -89,10 +93,8 @@ class Iterative:
         if self.grid is None:
             gain = _gains(scaled, jnp.where(is_unseen, y, 0))
             if is_own and self.structure is not None:
-                # A slope that feeds back could cancel the shift.
-                inverse = 1 / jnp.maximum(
-                    _diagonal(self.structure)(shift[None], None, scaled, slack)[:, 0], shift
-                )
+                diagonal = _diagonal(self.structure)(shift[None], None, scaled, slack)[:, 0]
+                inverse = 1 / jnp.maximum(diagonal, shift)  # a slope that feeds back could cancel the shift
         else:
             growth = scaled(y[None])[0] / y
             stencil = multigrid.probed(self.grid, scaled, y.dtype)
@@ -104,6 +106,18 @@ class Iterative:
         return factors.pivots
 
     def solve(self, factors: Factors, rhs: Array, transpose: bool = False) -> Array:
+        if (reserve := self.reserve) is None:
+            return self._iterate(factors, rhs, transpose, MAX_TRANSPOSED if transpose else MAX_PRODUCTS)
+
+        def by_factors() -> Array:
+            product = jax.vmap(jax.linearize(self.equations.slope, factors.state)[1])
+            lu = reserve.factor(factors.shifts, factors.mass, lambda seeds: kept_apart(product(seeds)))
+            return reserve.solve(lu, rhs, transpose)
+
+        solved = self._iterate(factors, rhs, transpose, MAX_WITH_RESERVE)
+        return lax.cond(jnp.isnan(solved.sum()) & jnp.isfinite(rhs.sum()), by_factors, lambda: solved)
+
+    def _iterate(self, factors: Factors, rhs: Array, transpose: bool, limit: int) -> Array:
         parts, size, columns = rhs.shape
         y, mass, scale = factors.state, factors.mass, _row_scales(factors.mass, factors.state)
         product, precondition = self._operators(factors, scale, transpose)
@@ -130,7 +144,7 @@ class Iterative:
                 advance,
                 b / jnp.where(largest > 0, largest, 1),
                 lambda norm: abs(shift) * jnp.maximum(RELATIVE * norm, floor),
-                MAX_TRANSPOSED if transpose else MAX_ITERATIONS,
+                limit,
             )
             return x * largest / weight
 
@@ -154,9 +168,8 @@ class Iterative:
                 # An FFT would leak rounding into a value that must stay zero, and so seed an absent species.
                 return z if transpose else jnp.where((b != 0).any(0), z, 0)
             if grid is not None:
-                return grid.flat(
-                    multigrid.cycle(grid, factors.inverse, grid.fields(b / scale), not transpose)
-                )
+                fields = grid.fields(b / scale)
+                return grid.flat(multigrid.cycle(grid, factors.inverse, fields, confined=not transpose))
             return b / scale if factors.inverse is None else b / scale * factors.inverse
 
         if not transpose:

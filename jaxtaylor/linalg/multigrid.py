@@ -20,6 +20,9 @@ from jaxtaylor.linalg.protocol import Products
 # carry errors further than the equations carry anything, into the tails of a front.
 WEAK_EXCHANGE = 2.0
 
+# Of Jacobi's iteration, after the coarser levels. The second saves more outer iterations than it costs.
+SWEEPS = 2
+
 
 class Stencil(NamedTuple):
     """(A x)_i = reactions_i x_i + Σ rate (x_neighbour - x_i)."""
@@ -57,12 +60,10 @@ def probed(grid: Grid, products: Products, dtype: np.dtype) -> Stencil:
             is_first, chosen, offsets = probe
             seed = reduce(jnp.multiply, jnp.meshgrid(is_own, *chosen, indexing="ij", sparse=True))
             answer = grid.fields(products(kept_apart(grid.flat(seed)[None]))[0])
-            own = at(answer, k)
+            own, ways = at(answer, k), jnp.meshgrid(*offsets, indexing="ij", sparse=True)
             rates = [
                 (a + own * (d * (d - 1) / 2), b + own * (d * (d + 1) / 2))
-                for (a, b), d in zip(
-                    found[1], jnp.meshgrid(*offsets, indexing="ij", sparse=True), strict=True
-                )
+                for (a, b), d in zip(found[1], ways, strict=True)
             ]
             return (found[0] + is_first * answer, rates), None
 
@@ -186,7 +187,7 @@ def cycle(grid: Grid, levels: list[Level], b: Array, confined: bool) -> Array:
         return x + jnp.where(level.is_strong & ((x != 0) if confined else True), change, 0)
 
     x = lax.cond(level.is_strong.any(), corrected, lambda: x)
-    return relaxed(kept_apart(b + outside(x)))
+    return lax.fori_loop(0, SWEEPS, lambda _, x: relaxed(kept_apart(b + outside(x))), x)
 
 
 def _neighbour(x: Array, step: int, axis: int, wraps: bool) -> Array:

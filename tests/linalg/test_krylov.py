@@ -74,9 +74,10 @@ def test_the_default_iterates_where_factors_fill_in(build, iterates):
     assert isinstance(choose_solver(needs), Iterative) == iterates
 
 
-@pytest.mark.parametrize("transpose", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("transpose", [False, True])
 def test_multigrid_needs_few_products_however_stiff(transpose, monkeypatch):
-    for name in ("MAX_ITERATIONS", "MAX_TRANSPOSED"):
+    for name in ("MAX_PRODUCTS", "MAX_TRANSPOSED"):
         monkeypatch.setattr(f"jaxtaylor.linalg.krylov.{name}", 25)
     pattern = on_grid((9, 21), 2, interleaved=True, wraps=True)
     size, random = pattern.shape[0], np.random.default_rng(0)
@@ -216,6 +217,21 @@ def test_stiff_reactions_in_three_dimensions_by_default():
 
 
 @pytest.mark.slow
+@pytest.mark.cpu_only
+def test_the_default_has_factors_in_reserve_where_multigrid_stalls():
+    side = 20
+    wave, rate = np.cos(np.pi * (np.arange(side) + 0.5) / side), 2 - 2 * np.cos(np.pi / side)
+    across = np.broadcast_to(np.random.default_rng(0).normal(size=(12, 12)), (side, 12, 12))
+
+    def f(t, u, _):
+        along = jnp.diff(jnp.pad(u, [(1, 1), (0, 0), (0, 0)], "edge"), 2, 0)
+        return 1e8 * along + 1e-12 * laplacian(u) - u + jnp.cos(t) * rate * wave[:, None, None]
+
+    sol = jt.solve(f, across, [0, 3], max_steps=60)
+    assert_allclose(sol.y_end, np.exp(-3) * across, atol=1e-6)
+
+
+@pytest.mark.slow
 def test_a_steady_state_and_a_fit_with_a_preconditioner():
     f = lambda t, y, p: p["k"] * laplacian(y, "wrap") - y + MODE
     krylov = jt.Krylov(lambda t, y, s, p: lambda b: jnp.fft.ifft(jnp.fft.fft(b) / (s + 1 - p["k"] * WAVES)))
@@ -228,6 +244,7 @@ def test_a_steady_state_and_a_fit_with_a_preconditioner():
         ts,
         -np.expm1(-rate * ts) / rate,
         {"k": 50.0},
+        t0=0.0,
         observe=lambda t, y, p: y[0],
         jacobian=krylov,
     )
