@@ -60,7 +60,7 @@ MISTAKES = [
     ({"mass": np.ones((2, 2)), "method": jt.AIT(2, newton="schur")}, ValueError, "singular"),
     ({"jacobian": np.eye(2)}, TypeError, "Banded"),
     ({"jacobian": jt.Sparse(np.eye(3))}, ValueError, "shape"),
-    ({"y0": np.ones(300_000)}, ValueError, "Banded"),
+    ({"y0": np.ones(300_000), "steps": 10}, ValueError, "Banded"),
 ]
 
 
