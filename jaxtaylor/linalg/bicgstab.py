@@ -19,6 +19,9 @@ LEAST_COSINE = 0.7
 # The share of noise in the shadow residual. The first residual alone may be orthogonal to the next.
 SHADOW_NOISE = 0.1
 
+# A wish lowers the residual that is allowed by no more than this factor.
+MOST_FURTHER = 1e-3
+
 
 class _Iterate(NamedTuple):
     x: Array
@@ -29,7 +32,7 @@ class _Iterate(NamedTuple):
     rho: Array
     step: Array
     residual: Array
-    done: Array
+    allowed: Array
     products: Array
 
 
@@ -50,11 +53,11 @@ def _ratio(a: Array, b: Array) -> Array:
 
 
 def bicgstab(
-    advance: Callable[[Array], tuple[Array, Array]], b: Array, allowed: Callable[[Array], Array], limit: int
+    advance: Callable[[Array], tuple[Array, Array]], b: Array, share: Array, wish: Array, limit: int
 ) -> Array:
-    """The x with A x = b, to a residual of `allowed(|x|)`; NaN if `limit` products do not get there.
+    """The x with A x = b, to a residual of `share` |x|; NaN if `limit` products do not get there.
 
-    `advance(r)` returns a rough solution z of A z = r, and A z.
+    It goes on to a residual of `wish`, within reason. `advance(r)` returns a rough z with A z = r, and A z.
     """
     size = _norm(b)
     noise = np.float32(2**0.5) * jnp.arange(b.shape[1], dtype=b.dtype)
@@ -81,13 +84,14 @@ def bicgstab(
 
         direction, p, v, rho = lax.cond(is_first, lambda: (r, last.direction, v, last.rho), turned)
         residual = _norm(r)
-        return _Iterate(
-            x, r, direction, p, v, rho, step, residual, residual <= allowed(_norm(x)), last.products + 1
+        return _Iterate(x, r, direction, p, v, rho, step, residual, share * _norm(x), last.products + 1)
+
+    def goes_on(last: _Iterate) -> Array:
+        return (last.residual > jnp.clip(wish, MOST_FURTHER * last.allowed, last.allowed)) & (
+            last.products < limit
         )
 
     zero, rho = jnp.zeros_like(b), _dot(shadow, b)
-    start = _Iterate(zero, b, b, zero, zero, rho, rho, size, size == 0, jnp.int32(0))
-    found = lax.while_loop(
-        lambda x: ~x.done & jnp.isfinite(x.residual) & (x.products < limit), iterate, start
-    )
-    return jnp.where(found.done, found.x, jnp.nan)
+    start = _Iterate(zero, b, b, zero, zero, rho, rho, size, 0 * size, jnp.int32(0))
+    found = lax.while_loop(goes_on, iterate, start)
+    return jnp.where((found.residual <= found.allowed) & jnp.isfinite(found.allowed), found.x, jnp.nan)

@@ -1,8 +1,8 @@
 """λM - hJ solved by iteration, with products by J.
 
-A solve ends when its residual, over λM, is small against the solution or against the tolerance. Unless a mode
-grows as fast as λ, that bounds the error however poor the preconditioner is. A solve that does not get there
-gives NaN, and so a rejected step.
+A solve ends when its residual, over λM, is small against the solution. Unless a mode grows as fast as λ, that
+bounds the error however poor the preconditioner is. A solve that does not get there gives NaN, and so a
+rejected step.
 
 Preconditioners are real, and take the modulus of λ. For a real spectrum that leaves the eigenvalues on a
 short arc, and one serves all shifts.
@@ -29,8 +29,12 @@ from jaxtaylor.linalg.parts import as_numbers, reference_part
 from jaxtaylor.linalg.protocol import Products, ShiftedSolver, finite_part
 from jaxtaylor.linalg.structure import Sparse
 
-# The error that a solve may leave: this share of its solution, or this share of the tolerance.
-RELATIVE, ABSOLUTE = 0.01, 0.03
+# The share of its solution that a solve may leave wrong.
+ERROR_SHARE = 0.01
+
+# Nor should it leave more than this many times rtol of the change in the step. Newton's iteration ends at
+# once on a departure from rest that is far below the tolerance, though it may grow and decide what follows.
+CHANGE_SHARE = 10
 
 # Beyond so many products a shorter step is the better cure. The backward sweep has no such choice.
 MAX_PRODUCTS, MAX_TRANSPOSED = 300, 5000
@@ -39,6 +43,9 @@ MAX_PRODUCTS, MAX_TRANSPOSED = 300, 5000
 MAX_WITH_RESERVE = 60
 
 Linear = Callable[[Array], Array]
+
+# The first two fields of `Factors`.
+Point = tuple[Array, Array]
 
 
 class Equations(NamedTuple):
@@ -52,6 +59,7 @@ class Equations(NamedTuple):
 
 class Factors(NamedTuple):
     state: Array
+    slack: Array  # (n,): rtol times the change in the step
     shifts: Array
     mass: Any
     inverse: Any  # the levels of multigrid, the reciprocal of the diagonal, or None
@@ -73,17 +81,17 @@ class Iterative:
     structure: Sparse | None  # gives the diagonal, where there is no grid
     reserve: ShiftedSolver | None = None  # takes over a solve on which the iteration is slow
     equations: Any = None
-    state: Any = None
+    point: Any = None
     weights: Any = None
 
     def at(
-        self, equations: Equations, state: Array | None = None, weights: Array | None = None
+        self, equations: Equations, point: Point | None = None, weights: Array | None = None
     ) -> "Iterative":
-        """`factor` needs the state at which J is taken. `weights` (n, columns) are 1 over the tolerance."""
-        return replace(self, equations=equations, state=state, weights=weights)
+        """`factor` needs the point. `weights` (n, columns) are 1 over the tolerance."""
+        return replace(self, equations=equations, point=point, weights=weights)
 
     def factor(self, shifts: Array, mass: Any, products: Products, slack: float = 1.0) -> Factors:
-        y, inverse = self.state, cast(Any, None)
+        y, inverse = self.point[0], cast(Any, None)
         shift, reference, scale = _modulus(shifts), shifts[reference_part(len(shifts))], _row_scales(mass, y)
         is_unseen, is_own = abs(y) < self.equations.floor, self.equations.precondition is None
 
@@ -100,7 +108,7 @@ class Iterative:
             stencil = multigrid.probed(self.grid, scaled, y.dtype)
             gain = _gains_on_grid(self.grid, multigrid.gains(stencil, reference), y, growth, is_unseen)
             inverse = multigrid.levels(stencil, shift) if is_own else None
-        return Factors(y, shifts, mass, inverse, scale * (reference - gain))
+        return Factors(y, self.point[1], shifts, mass, inverse, scale * (reference - gain))
 
     def pivots(self, factors: Factors) -> Array:
         return factors.pivots
@@ -123,9 +131,12 @@ class Iterative:
         product, precondition = self._operators(factors, scale, transpose)
         sizes = abs(y) + self.equations.floor
         sizes = jnp.where(sizes > jnp.finfo(y.dtype).tiny / jnp.finfo(y.dtype).eps, sizes, 1)
-        has_tolerance = self.weights is not None and not transpose
-        weights = self.weights.T if has_tolerance else (sizes if transpose else 1 / sizes)[None]
+        weights = sizes if transpose else 1 / sizes if self.weights is None else self.weights.T
         weights = jnp.broadcast_to(weights, (columns, size))
+
+        slack = (
+            jnp.inf if self.weights is None else CHANGE_SHARE * jnp.linalg.norm(factors.slack * weights[0])
+        )
 
         def solve_one(task: tuple[Array, Array, Array]) -> Array:
             shift, b, column = task
@@ -139,13 +150,9 @@ class Iterative:
                 image = times(shift, inertia) - finite_part(product(z))
                 return z * weight, kept_apart(image * (weight / scale))
 
-            floor = ABSOLUTE * size**0.5 / largest if has_tolerance else 0
-            x = bicgstab(
-                advance,
-                b / jnp.where(largest > 0, largest, 1),
-                lambda norm: abs(shift) * jnp.maximum(RELATIVE * norm, floor),
-                limit,
-            )
+            b /= jnp.where(largest > 0, largest, 1)
+            wish = jnp.where(column == 0, slack / largest, jnp.inf)
+            x = bicgstab(advance, b, ERROR_SHARE * abs(shift), wish * abs(shift), limit)
             return x * largest / weight
 
         pairs = jnp.pad(rhs, [(0, parts % 2), (0, 0), (0, 0)]).reshape(-1, 2, size, columns)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtaylor.base.arrays import kept_apart
 from jaxtaylor.base.platform import Processor
 from jaxtaylor.linalg.choose import dense_solver
-from jaxtaylor.linalg.krylov import Equations, Iterative
+from jaxtaylor.linalg.krylov import Equations, Iterative, Point
 from jaxtaylor.linalg.mass import multiply
 from jaxtaylor.linalg.parts import reference_part
 from jaxtaylor.methods import step as paper
@@ -38,7 +38,7 @@ class Corrector:
     def solve(self) -> FactoredSolve | SchurSolve:
         return self._solve()
 
-    def _solve(self, state: Array | None = None, weights: Array | None = None) -> FactoredSolve | SchurSolve:
+    def _solve(self, point: Point | None = None, weights: Array | None = None) -> FactoredSolve | SchurSolve:
         """The arguments are those of `Iterative.at`."""
         context, scheme = self.step.context, self.step.scheme
         if context.spec.uses_schur:
@@ -49,7 +49,7 @@ class Corrector:
         basis = pick(bases, self.step.move.one_sided if scheme.two_sided else 0)
         solver = context.solver
         if isinstance(solver, Iterative):
-            solver = solver.at(self._equations(), state, weights)
+            solver = solver.at(self._equations(), point, weights)
         return FactoredSolve(solver, basis, context.inputs.mass and context.inputs.mass.matrix)
 
     def _equations(self) -> Equations:
@@ -77,7 +77,7 @@ class Corrector:
     def factor_and_check(self, c: Array) -> tuple[Any, Array]:
         """Also whether the Jacobian is finite. Entries that are not have been left out."""
         state, taken = kept_apart(c[0, :, 0]), []
-        solve = self._solve(state)
+        solve = self._solve((state, self.step.context.inputs.settings.rtol * c[1, :, 0]))
         if isinstance(solve, SchurSolve):
             blocks = self._blocks(c[:-1, :, 0])
             return solve.factor(blocks), jnp.isfinite(blocks).all()

@@ -83,7 +83,9 @@ def test_multigrid_needs_few_products_however_stiff(transpose, monkeypatch):
     size, random = pattern.shape[0], np.random.default_rng(0)
     matrix, mass = 1e4 * pattern.toarray(), random.uniform(1, 2, size)
     rhs, ones = random.normal(size=(3, size, 2)), jnp.ones(size)
-    solver = iterative_solver(lambda: pattern).at(Equations(lambda y: matrix @ y, None, ones, True), ones)
+    solver = iterative_solver(lambda: pattern).at(
+        Equations(lambda y: matrix @ y, None, ones, True), (ones, ones)
+    )
 
     @jax.jit
     def solve(rhs):
@@ -199,6 +201,13 @@ def test_a_tiny_seed_grows_and_does_not_cross_a_wall(order):
     exact = solve_ivp(lambda t, u: fisher(u, np), [0, 49], u0, "DOP853", rtol=1e-10, atol=1e-40).y[:, -1]
     assert_allclose(found, exact, rtol=1e-4)
     assert exact[0] > 0.1 and not found[35:].any()
+
+
+@pytest.mark.slow
+def test_a_departure_far_below_the_tolerance_grows_at_its_rate():
+    f = lambda t, y, _: np.array([[0, 1], [1, -1]]) @ (y - 3)
+    sol = jt.solve(f, [3 - 1e-9, 3], [0, 30], jacobian=jt.Krylov())
+    assert_allclose(sol.y_end - 3, -1e-9 * expm(30 * np.array([[0, 1], [1, -1]]))[0], rtol=1e-3)
 
 
 @pytest.mark.slow
