@@ -1,4 +1,4 @@
-"""A branched-chain explosion: its course at the solver's own steps, and what its ignition delay depends on."""
+"""A branched-chain explosion: its course at the solver's own steps, and what its delay depends on."""
 
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxtaylor as jt
 
-# The fuel starts a radical, a radical with fuel makes two, and a radical ends as product, which gives the heat.
+# The fuel starts a radical, a radical with fuel makes two, and a radical ends as product and heat.
 STEPS = ("initiation", "branching", "termination")
 PREFACTORS = np.array([1e7, 2e8, 2e4])  # 1/s
 ACTIVATION = np.array([24_000.0, 8_500.0, 0.0])  # K

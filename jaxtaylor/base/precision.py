@@ -58,7 +58,7 @@ def own_settings() -> Iterator[None]:
 
 
 def as_typed(tree: Any) -> Any:
-    """Outside `jit`, a tracer of 32 bits may hold a NumPy array of 64, which float64 being on would expose."""
+    """Outside `jit`, a float32 tracer may hold a NumPy array of float64. Only JAX's setting narrows it."""
 
     def narrowed(x: Any) -> Any:
         is_narrow = isinstance(x, jax.core.Tracer) and jax.dtypes.canonicalize_dtype(x.dtype, True) == x.dtype

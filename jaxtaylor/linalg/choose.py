@@ -86,6 +86,18 @@ def dense_solver(size: int, processor: Processor) -> Dense:
     return SmallDense(size) if processor is Processor.THREAD or size <= SMALL_DENSE_SIZE else Dense(size)
 
 
+def _dense_work(size: int) -> int:
+    """The updates that scalar loops make in the time of dense factors."""
+    return max(SMALL_UPDATES, size**3 // (3 * LAPACK_ADVANTAGE))
+
+
+def work_of(solver: ShiftedSolver, size: int) -> int:
+    """About what its share of a step costs, in updates."""
+    if isinstance(solver, SparseLU):
+        return solver.updates
+    return min(_dense_work(size), size**3 // 3) if isinstance(solver, Dense) else MULTIGRID_UPDATES * size
+
+
 def check_dense_memory(size: int, matrices: int, itemsize: int, cure: str) -> None:
     """Refuse a dense solve that would take more than half of this machine's memory."""
     check_memory(matrices * size**2 * itemsize, f"Dense Newton matrices for {size} states", cure)
@@ -138,7 +150,7 @@ def _direct_solver(needs: Needs, most_updates: float) -> ShiftedSolver | None:
             return CyclicReduction(pattern, stored, band, order, verify)
         if not must_be_sparse:
             return None
-    affordable = min(max(SMALL_UPDATES, size**3 // (3 * LAPACK_ADVANTAGE)), most_updates)
+    affordable = min(_dense_work(size), most_updates)
     # A thread has no LAPACK to compete with.
     plan = plan_elimination(
         stored, max_updates=size**3 if needs.processor is Processor.THREAD else affordable

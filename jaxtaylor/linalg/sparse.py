@@ -33,7 +33,7 @@ class SparseLU:
     ) -> None:
         """`plan` eliminates `pattern[equations]`; `verify` says that J may have other entries too."""
         size, filled = pattern.shape[0], plan.filled
-        self._plan, self._equations = plan, equations
+        self._plan, self._equations, self.updates = plan, equations, plan.updates
         rows = np.repeat(np.arange(size), np.diff(filled.indptr))
         columns = filled.indices
         diagonal = np.flatnonzero(rows == columns)

@@ -113,7 +113,6 @@ def _implicit(step: Step, state: State) -> Attempt:
     enough = state.monitors.control.newton_share * allowed.tolerance + allowed.rounding
     weights, demands = (step.weights.new, 1 / enough), context.demands
     found = iterate_to_tolerance(correct, guess, weights, demands.lost(old[0]), demands.confirms_root)
-    gain = corrector.gain(factors)
     tried = Attempt(
         move,
         old,
@@ -125,8 +124,8 @@ def _implicit(step: Step, state: State) -> Attempt:
         factorizations=1 + found.iterations * context.spec.uses_schur,
         noise=level,
         has_jacobian=has_jacobian,
-        gain=jnp.maximum(gain, 0),
-        stiffness=abs(gain).max(),
+        gain=corrector.gain(factors),
+        stiffness=corrector.stiffness(factors) if context.has_explicit_steps else 0.0,
     )
     # The residual of the (q, q) formula, not filtered through the stiff solve: it then bounds the
     # error between the steps too. A step with no past has only its last term to go by.

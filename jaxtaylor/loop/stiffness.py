@@ -8,6 +8,7 @@ Only an implicit step can tell whether something grows unseen, or f is noisy. On
 import jax.numpy as jnp
 
 from jaxtaylor.base.arrays import choose
+from jaxtaylor.linalg.choose import work_of
 from jaxtaylor.loop.attempt import Attempt
 from jaxtaylor.loop.control import MIN_FACTOR
 from jaxtaylor.loop.noise import MEASURE_EVERY
@@ -20,6 +21,9 @@ from jaxtaylor.stepping.step import Step
 # A mode with z beyond REACH rtol^(1/8) has died out, or the step would have failed. Yet it limits the
 # accuracy of explicit steps, and at any tolerance it does so from half of their stability limit.
 REACH, STABLE = 7.0, 3.0
+
+# An implicit step costs so many explicit ones, and one more for so many updates of factors per state.
+LEAST_PRICE, UPDATES_PER_STATE = 2, 60
 
 # Explicit steps may waste the cost of so many implicit ones. One attempt counts for no more than the other
 # number of steps, since far too long a step overstates z.
@@ -41,7 +45,8 @@ def first_stiffness(context: Context) -> Stiffness:
 
 
 def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Verdict, State]:
-    context, own, price = step.context, state.monitors.stiffness, step.context.implicit_cost
+    context, own, size = step.context, state.monitors.stiffness, step.context.spec.size
+    price = LEAST_PRICE + work_of(context.solver, size) / (UPDATES_PER_STATE * size)
     limit = jnp.minimum(REACH * context.inputs.settings.rtol ** (1 / ERROR_ORDER), STABLE)
     steps = jnp.where(tried.finite, tried.stiffness / limit, jnp.inf)  # explicit ones, for this length
     is_in_doubt = tried.is_in_doubt & ~so_far.rejects

@@ -20,9 +20,6 @@ from jaxtaylor.model.shared_rates import with_shared_rates
 from jaxtaylor.stepping.spec import Inputs, Spec
 from jaxtaylor.stepping.state import Move, Point
 
-# An explicit step costs as much as this many updates of a factorisation, for each state.
-UPDATES_PER_STATE = 60
-
 # With fewer states an implicit step costs no more than an explicit one, and compiles sooner alone.
 EXPLICIT_SIZE = 10
 
@@ -77,13 +74,6 @@ class Context:
         spec = self.spec
         declared = self.inputs.stops is not None or bool(spec.model.events)
         return declared or spec.constrained or self.demands.times_move or self.analysis.switches > 0
-
-    @property
-    def implicit_cost(self) -> float:
-        """Of a step, in explicit ones."""
-        solver, n = self.solver, self.spec.size
-        updates = solver._plan.updates if hasattr(solver, "_plan") else max(min(n**3 / 3, 5000), n**3 / 24)
-        return 2 + updates / (UPDATES_PER_STATE * n)
 
     @property
     def has_explicit_steps(self) -> bool:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtaylor.base.arrays import kept_apart
+from jaxtaylor.base.arrays import kept_apart, mixed_signs
 from jaxtaylor.base.platform import Processor
 from jaxtaylor.linalg.choose import dense_solver
 from jaxtaylor.linalg.krylov import Equations, Iterative, Point
@@ -102,17 +102,26 @@ class Corrector:
         return self._solve(weights=weights).correct(factors, residual)
 
     def gain(self, factors: Any) -> Array:
-        """h times the rate at which each component amplifies or damps itself; 0 where that is not known.
+        """h times the rate at which each component amplifies itself, or 0 where that is not known.
 
         The pivots of λM - hJ tell, at no cost: without such feedback none is below λM.
         """
+        return jnp.fmax(self._feedback(factors), 0)
+
+    def stiffness(self, factors: Any) -> Array:
+        """Roughly |hλ| of the fastest mode. An iteration has no true pivots, but a rough vector tells too."""
+        if not isinstance(self.step.context.solver, Iterative):
+            return abs(self._feedback(factors)).max()
+        rough = mixed_signs(factors.state) * (abs(factors.state) + self._equations().floor)
+        return jnp.linalg.norm(self.products(factors.state, rough[None])) / jnp.linalg.norm(rough)
+
+    def _feedback(self, factors: Any) -> Array:
         solve, spec = self.solve, self.step.context.spec
         if isinstance(solve, SchurSolve) or (spec.mass is not None and not spec.mass.diagonal):
             return jnp.zeros(spec.size, spec.dtype)
         shifts = jnp.asarray(solve.basis.shifts)
         mass = 1 if solve.mass is None else jnp.where(solve.mass == 0, jnp.nan, solve.mass)
-        gain = shifts[reference_part(len(shifts))] - solve.solver.pivots(factors) / mass
-        return jnp.where(jnp.isnan(gain), 0, gain)
+        return shifts[reference_part(len(shifts))] - solve.solver.pivots(factors) / mass
 
     def resolvent(self, factors: Any) -> Resolvent | None:
         """None if the factors hold no real shift."""
