@@ -17,7 +17,7 @@ class Stats:
         rejected: Rejected steps, and all those of a pass that was started again.
         f_evals: Values of f, not counting those behind Jacobians. A Taylor-mode pass counts as one.
         newton_iterations: Newton iterations, on accepted and rejected steps.
-        factorizations: Newton matrices formed and factored.
+        factorizations: Newton matrices formed and factored. An explicit step has none.
         noise_limited: Accepted steps on which rounding noise in f let an error far above the tolerance pass.
         unresolved: Steps that passed a pulse, front or staircase of f that is too fine to follow.
     """

@@ -148,10 +148,9 @@ def _move_back(context: Context, moved: Leaves, record: Record, sweep: Sweep, co
         step = Step.leaving(context.with_leaves(moved), record.move, point)
         if is_explicit:
             old, c = step.explicit(point.c[0])[:2]
-        else:
-            old = step.old_coefficients(point.c)
-            c = None if context.spec.method.implicit else shifted(old)
-        return _Beginning(old, step.t_sensitivity, step.end_sensitivity), c
+            return _Beginning(old, step.t_sensitivity, step.end_sensitivity), c
+        start = _Beginning(step.old_coefficients(point.c), step.t_sensitivity, step.end_sensitivity)
+        return start, None if context.spec.method.implicit else shifted(start.old)
 
     def step_back(is_explicit: bool = False) -> Sweep:
         (start, c), pull_start = jax.vjp(partial(beginning, is_explicit=is_explicit), moved, record.point)

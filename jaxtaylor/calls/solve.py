@@ -75,7 +75,8 @@ def solve(
         args: Any pytree, passed to every function. Floats and arrays are traced; other leaves
             (Python ints, strings, functions) pass through as they are.
         t0: The time of `y0`. By default `ts[0]`.
-        method: By default `PadeAIT(9)`, or `PadeAIT(5)` in float32.
+        method: By default `PadeAIT(9)`, with explicit steps where those are cheaper. In float32,
+            `PadeAIT(5)`.
         rtol: The relative tolerance of a step: by default 1e-6, or 1e-4 in float32.
         atol: The absolute tolerance, a scalar or like `y0`: by default 1e-9 (1e-6 in float32) of the
             largest size that each component reaches, or of 1 if that is less. It is lower for a

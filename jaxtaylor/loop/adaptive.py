@@ -31,24 +31,23 @@ def attempt(step: Step, state: State) -> Attempt:
         return growth.probed(step, state, _weighed(step, state, *_explicit(step, state)), None)
     if not step.context.has_explicit_steps:
         return _implicit(step, state)
-    blank = _blank(state)
+    blank = _blank(step, state)
 
     def typed(kind: Callable[[Step, State], Attempt]) -> Attempt:
-        tried = kind(step, state)._replace(move=None)
-        return jax.tree.map(lambda x, like: jnp.full_like(like, x), tried, blank)
+        return jax.tree.map(jnp.full_like, blank, kind(step, state))
 
     kinds = partial(typed, _runge_kutta), partial(typed, _implicit)
     return step.context.platform.either(step.move.explicit, *kinds, blank)._replace(move=step.move)
 
 
-def _blank(state: State) -> Attempt:
+def _blank(step: Step, state: State) -> Attempt:
     """The shapes that both kinds of attempt are given."""
     c, no, none = state.point.c, jnp.bool_(False), jnp.int32(0)
     states, columns, zero = (jnp.zeros(shape, c.dtype) for shape in (c.shape[1], c.shape[2], ()))
-    tried = Attempt(
-        None, c, c, columns > 0, no, none, none, none, columns, states, states, state.monitors.noise
+    tried = Attempt(step.move, c, c, columns > 0, no, none, none, none, columns, states, states)
+    return tried._replace(
+        noise=state.monitors.noise, has_jacobian=no, gain=states, mode=zero, stiffness=zero, is_in_doubt=no
     )
-    return tried._replace(has_jacobian=no, gain=states, mode=zero, stiffness=zero, is_in_doubt=no)
 
 
 def _runge_kutta(step: Step, state: State) -> Attempt:

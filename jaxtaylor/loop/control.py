@@ -89,9 +89,7 @@ def judge(step: Step, state: State, tried: Attempt, _: Verdict) -> tuple[Verdict
     ceiling = jnp.where((error < TINY_ERROR) | is_first, FAST_GROWTH, MAX_GROWTH)
     ceiling = jnp.where((has_failed & ~is_first) | (tried.iterations >= SLOW_NEWTON), 1, ceiling)
     ceiling = jnp.where(has_failed & is_first & ~passes, FIRST_REPEAT_CUT, ceiling)
-    factor = jnp.clip(
-        factor, jnp.where(move.restart & spec.method.implicit, FIRST_MIN_FACTOR, MIN_FACTOR), ceiling
-    )
+    factor = jnp.clip(factor, jnp.where(is_first, FIRST_MIN_FACTOR, MIN_FACTOR), ceiling)
     factor = jnp.where(solved, factor, jnp.where(move.restart, FIRST_NEWTON_CUT, NEWTON_CUT))
     # A NaN may lie beyond the step, so it is tried again with f sampled inside it.
     reaches_out = (move.stencil == CENTRED) & (spec.scheme.reach > 0) & ~move.explicit

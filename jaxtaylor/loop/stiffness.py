@@ -25,8 +25,8 @@ REACH, STABLE = 7.0, 3.0
 # An implicit step costs so many explicit ones, and one more for so many updates of factors per state.
 LEAST_PRICE, UPDATES_PER_STATE = 2, 60
 
-# Explicit steps may waste the cost of so many implicit ones. One attempt counts for no more than the other
-# number of steps, since far too long a step overstates z.
+# Explicit steps may waste the cost of so many implicit ones. A first attempt counts for no more than the
+# other number of steps, since far too long a step overstates z.
 WASTE, MOST_AT_ONCE = 2.0, 3.0
 
 # So many implicit steps in a row must have cost twice what explicit ones would.
@@ -51,17 +51,21 @@ def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Ve
     steps = jnp.where(tried.finite, tried.stiffness / limit, jnp.inf)  # explicit ones, for this length
     is_in_doubt = tried.is_in_doubt & ~so_far.rejects
 
-    waste = jnp.where(is_in_doubt, 1, jnp.where(steps > 1, jnp.minimum(steps, MOST_AT_ONCE), -1) / price)
+    rejections = state.monitors.control.rejections
+    counted = jnp.where(rejections > 0, steps, jnp.minimum(steps, MOST_AT_ONCE))
+    waste = jnp.where(is_in_doubt, 1, jnp.where(steps > 1, counted, -1) / price)
     saving = jnp.where(so_far.rejects, 0, jnp.where(2 * steps < price, 1 / IN_A_ROW, -jnp.inf))
     gained = jnp.where(step.move.explicit, waste / WASTE, jnp.where(own.is_stiff, saving, 0))
     evidence = jnp.maximum(own.evidence + gained, 0)
 
     is_noisy = (tried.noise.level > tried.noise.tolerance).any()
-    is_stuck = is_noisy | (state.monitors.control.rejections >= STUCK)
+    is_stuck = is_noisy | (rejections >= STUCK)
     changes = jnp.where(is_stuck, ~own.is_stiff, evidence >= own.patience)
     is_short = (state.attempts - own.since < SHORT_SPELL) & (own.since > 0)
     patience = jnp.where(is_short, 2 * own.other_patience, 1)
-    changed = Stiffness(own.is_stiff, ~own.is_stiff, 0 * evidence, state.attempts + 1, patience, own.patience)
+    changed = Stiffness(
+        own.is_stiff, ~own.is_stiff, jnp.zeros_like(evidence), state.attempts + 1, patience, own.patience
+    )
 
     period = MEASURE_EVERY << int(price).bit_length() - 1
     is_explicit = ~own.is_stiff & ~is_in_doubt & ((state.attempts + 2) & (period - 1) != 0)

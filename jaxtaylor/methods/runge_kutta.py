@@ -51,7 +51,8 @@ class Explicit(NamedTuple):
 def tableau() -> Tableau:
     stages, unit = np.zeros((STAGES, STAGES)), np.eye(STAGES)
     stages[:_END, :_END], stages[_END, :_END], stages[_END + 1 : -1, :-1] = DOP853.A, DOP853.B, DOP853.A_EXTRA
-    rise, series, basis = stages[_END], np.zeros((DEGREE + 1, STAGES)), np.ones(1)
+    rise, series = stages[_END], np.zeros((DEGREE + 1, STAGES))
+    basis: np.ndarray = np.ones(1)
     nested = [rise, unit[0] - rise, 2 * rise - unit[0] - unit[_END], *np.pad(DOP853.D, [(0, 0), (0, 1)])]
     for k, row in enumerate(nested):
         basis = polynomial.polymul(basis, [1, -1] if k % 2 else [0, 1])
@@ -72,7 +73,7 @@ def explicit_step(
     """
     table, length = tableau(), h.astype(y.dtype)
 
-    def add_stage(slopes: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def add_stage(slopes: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
         number, node, weights = row
         state = kept_apart(y.ravel() + combine(weights, slopes)).reshape(1, *y.shape)
         slope = length * f((node * h)[None], state).ravel()

@@ -78,7 +78,7 @@ class Context:
     @property
     def has_explicit_steps(self) -> bool:
         """Whether it takes them where it is not stiff. They are too rough for float32 or a Hessian."""
-        spec, is_double = self.spec, self.epsilon <= jnp.finfo(jnp.float64).eps
+        spec, is_double = self.spec, self.epsilon <= float(jnp.finfo(jnp.float64).eps)
         is_plain = spec.is_default and spec.adaptive and spec.mass is None
         return is_plain and is_double and spec.size >= EXPLICIT_SIZE and self.demands.order < 2
 
