@@ -59,15 +59,10 @@ def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Ve
     share, rtol = jnp.asarray(so_far.cut, end.dtype), context.inputs.settings.rtol
     # Unless an event has emptied it, what falls below the floats has not died out.
     stays_lost = scales.has_underflowed & (scales.followed | ~step.move.restart)
-    has_underflowed = (abs(end) < smallest(context) / rtol) & ((start != 0) | stays_lost)
-    # In a stable loop one component may amplify itself while another holds it down. If it has dwindled
-    # this far in spite of its gain, then that gain will not bring it back.
-    is_dying = (
-        scales.followed & (tried.gain > 0) & (abs(end) < abs(start)) & (abs(start) < smallest(context) ** 0.5)
-    )
-    fate = jnp.where(is_dying | (scales.is_doomed & (abs(end) < scales.atol)), -1, has_underflowed)
+    was_alive = (start != 0) & jnp.logical_not(_has_died_out(context, start))
+    has_underflowed = (abs(end) < smallest(context) / rtol) & (was_alive | stays_lost)
     peak = jnp.maximum(scales.peak, jnp.maximum(abs(start), abs(start + share * (end - start))))
-    history = jnp.stack([jnp.zeros_like(peak), peak, jnp.fmax(scales.worst, tried.estimate), fate])
+    history = jnp.stack([jnp.zeros_like(peak), peak, jnp.fmax(scales.worst, tried.estimate), has_underflowed])
     noted = scales._replace(history=jnp.where(so_far.rejects, scales.history, history))
     is_unseen = UNSEEN * rtol * jnp.maximum(abs(start), abs(end)) < scales.atol
     history, status = lax.cond(
@@ -78,6 +73,15 @@ def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Ve
     )
     verdict = Verdict(rejects=status == Status.UNDERFLOW, status=status)
     return verdict, state.noting(scales=scales._replace(history=history))
+
+
+def _has_died_out(context: Context, y: Array) -> Array | bool:
+    """Whether nothing is left that could change the rates, so that what is falling will never return.
+
+    Its gain may still be positive: in a stable loop, one component can amplify itself as others hold it down.
+    """
+    may_change = context.has_jumps or context.spec.model.f.traced.reads(0)
+    return not may_change and abs(y).max() < smallest(context) ** 0.5
 
 
 def _with_growth(
@@ -98,7 +102,7 @@ def _with_growth(
     is_inaccurate = (worst > TOO_INACCURATE * relative) | noted.has_underflowed
     status = jnp.where((has_grown & is_inaccurate & ~scales.followed).any() & may_retry, RETRY, RUNNING)
     is_hopeless = (has_grown & noted.has_underflowed & (scales.followed | ~may_retry)).any()
-    history = jnp.stack([grown, noted.peak, worst, noted.history[3]])
+    history = jnp.stack([grown, noted.peak, worst, noted.has_underflowed])
     return history, jnp.where(is_hopeless, Status.UNDERFLOW, status).astype(jnp.int32)
 
 

@@ -113,11 +113,6 @@ class Scales(NamedTuple):
     def has_underflowed(self) -> Array:
         return self.history[3] > 0
 
-    @property
-    def is_doomed(self) -> Array:
-        """Whether it has been seen to die out in spite of its gain."""
-        return self.history[3] < 0
-
 
 class Arguments(NamedTuple):
     """What is known of the arguments in f that could hide a pulse, a front or a pole."""
