@@ -177,7 +177,7 @@ def test_stiff_linear_systems_usually_take_few_steps():
 
 
 @pytest.mark.parametrize("seed", [77, 160, 475, 527])
-def test_a_component_that_dies_out_in_spite_of_its_gain_is_no_failure(seed):
+def test_a_stable_loop_that_dies_out_is_no_failure(seed):
     assert checked_linear_solve(seed).success
 
 

@@ -93,6 +93,12 @@ def test_a_tiny_departure_from_an_unstable_rest_is_followed():
     np.testing.assert_allclose(jt.solve(f, y0, ts).ys[:, 0], 1 + expit(logit(2.0**-33) + ts), rtol=1e-3)
 
 
+def test_a_component_that_is_only_rounding_does_not_hold_explicit_steps_back():
+    f = lambda t, y, _: jnp.append(y[1] * 3.3 / 7 - y[1] / 7 * 3.3 - y[0], -y[1:])
+    sol = jt.solve(f, np.append(np.sin(np.pi), np.ones(SIZE)), [0, 5], max_steps=300)
+    np.testing.assert_allclose(sol.ys[-1, 1:], np.exp(-5), rtol=1e-6)
+
+
 def test_an_oscillation_leaves_its_unstable_rest():
     matrix, y0 = np.kron(np.eye(SIZE // 2), [[0.5, 1], [-1, 0.5]]), np.full(SIZE, 1 + 2.0**-30)
     sol = jt.solve(lambda t, y, a: a @ (y - 1), y0, [0.0, 40.0], matrix)
