@@ -14,7 +14,7 @@ from jaxtaylor.base.arrays import is_concrete, joined, kept_apart, rounded
 from jaxtaylor.base.jaxprs import all_equations, bind, evaluate, needed
 from jaxtaylor.cpu.sparse_product import sparse_product
 
-# Up to this many multiplications, a product is cheaper in line than through a library call.
+# Up to this many multiplications, a product is cheapest as a plain sum.
 SMALL_PRODUCT = 64
 
 # A constant matrix is applied entry by entry if at most this share of it is filled.
@@ -118,7 +118,7 @@ def _update_window(eqn: Any, array: Array, index: Array, update: Array) -> Array
 
 
 def _product(eqn: Any, lhs: Any, rhs: Any) -> Array | None:
-    """A matrix product without a library call; None if the library is faster."""
+    """A sparse or a tiny matrix product, written out; None for any other."""
     (left_axes, right_axes), (batch_axes, _) = eqn.params["dimension_numbers"]
     dtype = eqn.outvars[0].aval.dtype
     # Sums of booleans, integers and half floats have rules of their own.

@@ -20,7 +20,7 @@ from jaxtaylor.model.shared_rates import with_shared_rates
 from jaxtaylor.stepping.spec import Inputs, Spec
 from jaxtaylor.stepping.state import Move, Point
 
-# With fewer states an implicit step costs no more than an explicit one, and compiles sooner alone.
+# With fewer states an implicit step costs about what an explicit one does, and compiles sooner alone.
 EXPLICIT_SIZE = 10
 
 
