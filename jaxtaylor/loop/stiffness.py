@@ -30,8 +30,9 @@ LEAST_PRICE, UPDATES_PER_STATE = 2, 60
 # other number of steps, since far too long a step overstates z.
 WASTE, MOST_AT_ONCE = 2.0, 3.0
 
-# So many implicit steps in a row must have cost twice what explicit ones would.
-IN_A_ROW = 4.0
+# So many implicit steps in a row must have cost twice what explicit ones would. Those that are still
+# growing by the other factor have not shown what they can do.
+IN_A_ROW, STILL_GROWING = 4.0, 1.2
 
 # A change that is undone within so many attempts doubles the evidence that it takes the next time.
 SHORT_SPELL = 12
@@ -56,7 +57,11 @@ def judge(step: Step, state: State, tried: Attempt, so_far: Verdict) -> tuple[Ve
     rejections, spell = state.monitors.control.rejections, state.attempts - own.since
     counted = jnp.where(rejections > 0, steps, jnp.minimum(steps, MOST_AT_ONCE))
     waste = jnp.where(steps > 1, counted, -1) / (price * WASTE)
-    saving = jnp.where(so_far.rejects, 0, jnp.where(2 * steps < price, 1 / IN_A_ROW, -jnp.inf))
+    saving = jnp.where(
+        so_far.rejects | (so_far.next > STILL_GROWING),
+        0,
+        jnp.where(2 * steps < price, 1 / IN_A_ROW, -jnp.inf),
+    )
     gained = jnp.where(step.move.explicit, waste, jnp.where(own.is_stiff, saving, 0))
     evidence = jnp.maximum(own.evidence + gained, 0)
 

@@ -186,7 +186,8 @@ def test_a_poor_preconditioner_never_gives_a_wrong_result():
         assert not sol.success or np.allclose(sol.y_end, exact, rtol=1e-5)
 
 
-@pytest.mark.parametrize("order", ["grid", pytest.param("shuffled", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("order", ["grid", "shuffled"])
 def test_a_tiny_seed_grows_and_does_not_cross_a_wall(order):
     size = 48
     places = np.arange(size) if order == "grid" else np.random.default_rng(0).permutation(size)

@@ -69,6 +69,15 @@ def test_it_goes_implicit_while_stiff_and_returns():
     assert calm.stats.factorizations < stiff.stats.factorizations < attempts(stiff) / 3
 
 
+def test_dear_implicit_steps_get_time_to_grow():
+    """Explicit steps alone would take some 3,000."""
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(300, 300)))[0]
+    rates = np.linspace(0.1, 2e3, 300)
+    sol = jt.solve(linear, basis[:, 0], [0.0, 10.0], -basis * rates @ basis.T)
+    np.testing.assert_allclose(sol.y_end, basis[:, 0] / np.e, atol=1e-6)
+    assert attempts(sol) < 150
+
+
 def test_a_first_step_that_overflows_is_taken_again():
     sol = jt.solve(lambda t, y, _: -(y**3), np.full(SIZE, 10.0), [0.0, 1e3], dt0=1e3)
     np.testing.assert_allclose(sol.y_end, (0.01 + 2e3) ** -0.5, rtol=1e-5)
