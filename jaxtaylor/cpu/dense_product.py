@@ -18,6 +18,9 @@ from jaxtaylor.base.arrays import kept_apart
 # The library is faster for several vectors once the matrix outgrows the cache, or with so many products.
 CACHED_ENTRIES, MANY_MULTIPLICATIONS = 1 << 15, 1 << 19
 
+# XLA may hand a longer sum to its library, which a single kernel cannot call.
+MOST_TERMS = 1024
+
 # A sum of up to so many rows is written out, in pairs, so that no addition waits for all the others.
 FEW_ROWS = 20
 
@@ -35,7 +38,7 @@ def fits(eqn: Any) -> bool:
     terms, matrix = prod(left.shape[i] for i in axes), max(left.size, right.size)
     is_small = matrix <= CACHED_ENTRIES and terms * result.size <= MANY_MULTIPLICATIONS
     is_thin = min(left.size, right.size) <= terms * (FEW_ROWS if terms <= FEW_ROWS else 1)
-    return is_real and not batch and terms * result.size > 0 and (is_small or is_thin)
+    return is_real and not batch and result.size > 0 and 0 < terms <= MOST_TERMS and (is_small or is_thin)
 
 
 def _free_shape(x: Any, axes: tuple[int, ...]) -> tuple[int, ...]:

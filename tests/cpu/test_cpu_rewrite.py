@@ -75,6 +75,13 @@ def test_dense_products_fit_one_kernel(dtype):
         np.testing.assert_allclose(found, np.einsum(form, *own), atol=300 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("shape", [(60_000,), (2, 60_000), (3000, 1000), (60_000, 6)], ids=str)
+def test_long_products_compile(shape):
+    left, right = RANDOM.normal(size=shape), RANDOM.normal(size=shape[-1])
+    (found,) = jax.jit(partial(as_one_kernel, lambda a, b: [a @ b]))(left, right)
+    np.testing.assert_allclose(found, left @ right, atol=1e-9)
+
+
 def test_a_model_that_assigns_its_slopes_is_still_one_kernel(monkeypatch):
     monkeypatch.setenv("JAXTAYLOR_CPU_REWRITES", "1")
     f = lambda t, y, _: jnp.zeros(2).at[0].set(y[1]).at[1].add(-y[0])
